@@ -1,0 +1,1 @@
+"""From ONNX to a checked bundle and an installer, and benchmarks. No torch."""

@@ -1,0 +1,1 @@
+"""Holding the box against a known truth: the phantom, and evaluation."""

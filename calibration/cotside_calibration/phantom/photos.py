@@ -1,0 +1,79 @@
+"""The real photographs that the phantom animates for training, split so that some are never trained on."""
+
+from __future__ import annotations
+
+import csv
+import zlib
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from cotside.errors import InputError
+from cotside.regions.boxes import Box
+from cotside_calibration.phantom.canvas import Rng
+
+SPLITS = ("train", "validation", "test")
+LANDMARKS = ("left_eye", "right_eye", "nose", "mouth")
+
+
+def split_of(name: str) -> str:
+    """One file in twenty validates and one in ten tests, by a hash of its name."""
+    bucket = zlib.crc32(name.encode()) % 20
+    return "validation" if bucket == 0 else "test" if bucket < 3 else "train"
+
+
+@lru_cache(maxsize=4096)
+def read_photo(path: Path) -> np.ndarray:
+    image = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_COLOR) if path.is_file() else None
+    if image is None:
+        raise InputError(f"{path} is missing or is not a picture; repair or remove it")
+    return cv2.cvtColor(image, cv2.COLOR_BGR2RGB)
+
+
+@dataclass(frozen=True)
+class FacePhoto:
+    path: Path
+    square: Box  # From brows to chin.
+    landmarks: np.ndarray  # (4, 2) in the square's units, in the order of LANDMARKS.
+    age: str
+
+    @property
+    def is_portrait(self) -> bool:
+        """Head and chest, as against a tight crop of the face. Only the crops come with an age."""
+        return not self.age
+
+
+class Photos:
+    """One split of a folder with `faces/labels.csv` and `backgrounds/*/*.jpg` (see docs/training.md)."""
+
+    def __init__(self, folder: Path, split: str) -> None:
+        labels = folder / "faces" / "labels.csv"
+        if not labels.is_file():
+            raise InputError(f"{labels} not found; --data must name a folder with faces/ and backgrounds/")
+        with labels.open(encoding="utf-8-sig", newline="") as file:
+            rows = list(csv.DictReader(file))
+        try:
+            self.faces = [_face(labels.parent, row) for row in rows if split_of(row["file"]) == split]
+        except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
+            raise InputError(f"{labels} has a missing column or a bad value ({error}); see docs/training.md") from error
+        self.backgrounds = [p for p in sorted(folder.glob("backgrounds/*/*.jpg")) if split_of(p.name) == split]
+        if not self.faces or not self.backgrounds:
+            raise InputError(f"{folder} has too few faces or backgrounds for a {split} split; add more")
+        weights = np.array([2.0 if face.age == "0-2" else 1.0 for face in self.faces])
+        self._face_odds = weights / weights.sum()
+
+    def face(self, rng: Rng) -> FacePhoto:
+        """A face at random. Infants come up twice as often as others."""
+        return self.faces[rng.choice(len(self.faces), p=self._face_odds)]
+
+    def background(self, rng: Rng) -> np.ndarray:
+        return read_photo(self.backgrounds[rng.integers(len(self.backgrounds))])
+
+
+def _face(folder: Path, row: dict[str, str]) -> FacePhoto:
+    square = Box(float(row["cx"]), float(row["cy"]), float(row["side"]), float(row["side"]), float(row["roll_deg"]))
+    points = [square.relative(Box(float(row[f"{name}_x"]), float(row[f"{name}_y"]), 1, 1)) for name in LANDMARKS]
+    return FacePhoto(folder / row["file"], square, np.array([(p.cx, p.cy) for p in points]), row["age"])

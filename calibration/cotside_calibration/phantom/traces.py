@@ -1,0 +1,196 @@
+"""The fast mode: the patch colours that the runtime would sample from a face, without rendering a frame.
+
+Each patch's log colour is the sum of the pulse, the light, shading and glare that follow movement,
+and noise. Covers, the codec and the frame clock then act on the result. The ranges are wider than
+the rendered phantom's, to take in real cameras.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import cv2
+import numpy as np
+
+from cotside.regions.boxes import Box
+from cotside_calibration.phantom.canvas import Canvas, Rng, log_uniform
+from cotside_calibration.phantom.conditions import frame_times, random_light, random_motion
+from cotside_calibration.phantom.fabrics import cloth_colour
+from cotside_calibration.phantom.occlusions import OCCLUSIONS, WORN
+from cotside_calibration.phantom.physiology import Fall, Physiology, Timing, make_physiology, wander
+from cotside_calibration.phantom.skin import PULSE_SIGNATURE, pulse_signature, skin_colour
+
+LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+
+
+@dataclass
+class Traces:
+    t_s: np.ndarray  # (T,) frame times, not always even.
+    patches: np.ndarray  # (T, patches, 3), in grey levels.
+    surround: np.ndarray  # (T, 3): the mean colour of the bedding.
+    path: np.ndarray  # (T, 3): the face's movement, as in `Motion.path`.
+    physiology: Physiology | None  # None where there is no pulse.
+    melanin: float
+    occlusion: str | None
+
+
+def random_physiology(rng: Rng, seconds: float, timings: Sequence[Timing]) -> Physiology:
+    hr_bpm = rng.uniform(30, 250) if rng.random() < 0.6 else log_uniform(rng, 42, 190)
+    fall = None
+    if rng.random() < 0.15:
+        to_bpm = float(np.clip(hr_bpm * rng.uniform(0.4, 1.25), 30, 250))
+        fall = Fall(rng.uniform(0, seconds), to_bpm, log_uniform(rng, 0.5, 6), rng.uniform(4, 30))
+    timing = timings[rng.integers(len(timings))] if timings and hr_bpm > 90 and rng.random() < 0.5 else None
+    rr_bpm = float(np.clip(hr_bpm / rng.uniform(2.2, 6), 8, 100))
+    return make_physiology(
+        rng, seconds, hr_bpm, rr_bpm, variability=log_uniform(rng, 0.004, 0.06), fall=fall, timing=timing
+    )
+
+
+def random_traces(
+    rng: Rng, seconds: float, grid: int, timings: Sequence[Timing] = (), pulseless: float = 0.12
+) -> Traces:
+    """`grid` x `grid` patches over a face; a grid of 1 is one mean colour for the whole of it."""
+    fps = rng.choice([15, 20, 25, 30, 50], p=[0.06, 0.04, 0.12, 0.68, 0.1])
+    t_s = frame_times(rng, seconds, fps, rng.choice([0, 0.25], p=[0.92, 0.08]), rng.choice([0, 0.006], p=[0.85, 0.15]))
+    melanin, body, alive = rng.random(), random_physiology(rng, seconds, timings), rng.random() >= pulseless
+    colour, skin = _face_patches(rng, grid, melanin)
+    # Red reaches deeper vessels than green and blue, and so is a little out of step with them.
+    lags_s = rng.normal(0, [0.06, 0.001, 0.03]) * 60 / body.hr_bpm(0, seconds)
+    pulse, chest = np.column_stack([body.pulse(t_s + lag_s) for lag_s in lags_s]) * alive, body.chest(t_s) - 0.5
+    path = random_motion(rng).path(rng, t_s)
+    path[:, 1] += (
+        log_uniform(rng, 0.0005, 0.015) * chest
+        + log_uniform(rng, 0.0001, 0.002) * body.pulse(t_s + rng.random()) * alive
+    )
+
+    # Blood darkens the skin. Perfusion varies over the face and over time, and breathing moves venous blood too.
+    venous = alive * (rng.normal(0, 0.8) * chest + rng.uniform(0, 2) * wander(rng, t_s, 12))
+    blood = pulse * np.exp(0.2 * wander(rng, t_s, 8))[:, None] + venous[:, None]
+    strength = (
+        log_uniform(rng, 0.0005, 0.007 if rng.random() < 0.85 else 0.03)
+        * skin
+        * np.exp(rng.normal(0, 0.4 if grid > 1 else 0, len(skin)))
+    )
+    vividness = rng.uniform(0.7, 1.6)  # A camera that saturates colours leaves less of the pulse in red and blue.
+    signature = pulse_signature(rng, melanin, rng.choice([0.08, 0.2])) * PULSE_SIGNATURE ** (
+        (vividness - 1) * np.array([1, 1, 2.2])
+    )
+    change = -blood[:, None].astype(np.float32) * (strength[:, None] * signature).astype(np.float32)
+    change += _movement(rng, t_s, path, colour, grid)
+    patches = colour * np.exp(np.clip(change, -1, 1))
+
+    occlusion = str(rng.choice(list(OCCLUSIONS))) if rng.random() < 0.45 else None
+    if occlusion:
+        patches = _occlude(rng, t_s, patches, occlusion, grid)
+    light = random_light(rng).gain(rng, t_s).astype(np.float32)
+    patches *= light[:, None]
+    noise = log_uniform(rng, 0.012 if rng.random() < 0.9 else 0.001, 0.22) * grid**0.8
+    surround = cloth_colour(rng) * light * (1 + path @ rng.normal(0, 0.02, (3, 1)))
+    surround += rng.normal(0, noise / grid**0.8 / 2, surround.shape)
+    return Traces(t_s, _camera(rng, patches, noise), surround, path, body if alive else None, melanin, occlusion)
+
+
+def _face_patches(rng: Rng, grid: int, melanin: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each patch's colour, and the share of it that is skin. The rest is hair, eyes or bedding."""
+    y, x = (np.indices((grid, grid)).reshape(2, -1) + 0.5) / grid - 0.5
+    off_centre = np.hypot(x - rng.normal(0, 0.1), y - rng.normal(0, 0.1))
+    skin = np.clip((rng.uniform(0.35, 0.8) - off_centre) * 5 + 0.5, 0, 1) * rng.uniform(0.6, 1, grid**2) ** 0.5
+    other = np.where(rng.random((grid**2, 1)) < 0.5, cloth_colour(rng), rng.uniform(15, 90))
+    lit = np.exp(rng.normal(0, 0.4) * x + rng.normal(0, 0.3) * y + rng.normal(0, 0.08, grid**2))
+    own = skin[:, None] * skin_colour(rng, melanin) * np.exp(rng.normal(0, 0.025, (grid**2, 3)))
+    colour = own + (1 - skin[:, None]) * other
+    return (colour * lit[:, None]).astype(np.float32), own[:, 1] / colour[:, 1]
+
+
+def _rough(rng: Rng, count: int, sources: int, slope: float) -> np.ndarray:
+    """(count, sources) of noise whose amplitude falls as frequency ** -slope, with unit spread above 0.02 cycles a frame."""
+    frequency = np.fft.rfftfreq(count)
+    shape = (frequency + log_uniform(rng, 0.005, 0.05)) ** -slope
+    shape /= np.sqrt(np.mean(shape**2 * (frequency > 0.02)))
+    return np.fft.irfft(np.fft.rfft(rng.standard_normal((sources, count))) * shape, count).T
+
+
+def _movement(rng: Rng, t_s: np.ndarray, path: np.ndarray, colour: np.ndarray, grid: int) -> np.ndarray:
+    """Log colour changes from shading, glare, and the edges that slide in and out of a patch."""
+    count, patches = len(t_s), len(colour)
+    unrest = np.exp(rng.uniform(0, 1.1) * wander(rng, t_s, log_uniform(rng, 2, 12)))[:, None]
+    fidget = _rough(rng, count, 4, rng.uniform(0.5, 2)) * unrest * log_uniform(rng, 0.0005, 0.04) * [1, 0.6, 0.4, 0.2]
+    sucking = np.sin(2 * np.pi * log_uniform(rng, 0.5, 3) * (t_s + 0.1 * wander(rng, t_s, 3)))  # Or chewing, in bouts.
+    fidget[:, 3] += (rng.random() < 0.2) * log_uniform(rng, 0.003, 0.05) * sucking * np.clip(wander(rng, t_s, 10), 0, 1)
+    for at_s in rng.uniform(
+        0, t_s[-1], rng.poisson(rng.choice([0, 0, 0.15]) * t_s[-1])
+    ):  # The head turns away and back.
+        bout = np.exp(-np.minimum(((t_s - at_s) / log_uniform(rng, 0.4, 2.5)) ** 2, 30))
+        fidget[:, :3] += (
+            log_uniform(rng, 0.01, 0.15) * bout[:, None] * np.column_stack([wander(rng, t_s, 1.8) for _ in range(3)])
+        )
+    twitches = np.zeros(count)  # Blinks, sucking, and a box that jumps.
+    for at_s in rng.uniform(0, t_s[-1], rng.poisson(rng.choice([0, 0.2, 0.8]) * t_s[-1])):
+        since = (t_s - at_s) / log_uniform(rng, 0.03, 0.25)
+        twitches += rng.normal(0.5, 1) * (np.exp(-np.minimum(since**2, 30)) if rng.random() < 0.7 else since > 0)
+    twitches = log_uniform(rng, 0.005, 0.1) * (twitches - twitches.mean())
+    sources = np.column_stack([path, np.abs(path[:, 0]), fidget, twitches]).astype(np.float32)
+    glare = (
+        colour.mean(1, keepdims=True) / colour - 1
+    )  # White light added to a colour changes its weakest channel most.
+    hue = rng.normal(0, 1, (9, 1, 3)) * 0.7 + rng.normal(0, 0.7, (9, patches, 3)) * (grid > 1)
+    direction = 1 + rng.normal(0, rng.uniform(0.1, 0.7), (9, patches, 1)) * glare + log_uniform(rng, 0.015, 0.3) * hue
+    slope = rng.normal(0, 0.2, (9, 1, 1)) + rng.normal(0, 0.35, (9, patches, 1)) * np.exp(
+        rng.normal(0, 0.7, (1, patches, 1))
+    ) * (grid > 1)
+    return (sources @ (slope * direction).reshape(9, -1).astype(np.float32)).reshape(count, patches, 3)
+
+
+@lru_cache(maxsize=2048)
+def _cover(kind: str, variant: int, grid: int) -> tuple[np.ndarray, np.ndarray]:
+    """An occluder's opacity and premultiplied colour in each patch."""
+    canvas = Canvas(40, 40)
+    OCCLUSIONS[kind](np.random.default_rng(variant), canvas, Box(20, 23, 42, 42))
+    alpha, colour = (
+        cv2.resize(a.astype(np.float32), (grid, grid), interpolation=cv2.INTER_AREA)
+        for a in (canvas.alpha, canvas.colour)
+    )
+    return alpha.reshape(-1, 1), colour.reshape(-1, 3)
+
+
+def _occlude(rng: Rng, t_s: np.ndarray, patches: np.ndarray, kind: str, grid: int) -> np.ndarray:
+    alpha, colour = _cover(kind, int(rng.integers(100)), grid)
+    there = np.ones_like(t_s)
+    if kind not in WORN:  # For 20 to 80% of the clip, as in the thesis, and never quite still.
+        length_s = rng.uniform(0.2, 0.8) * t_s[-1]
+        since = t_s - rng.uniform(0, t_s[-1] - length_s)
+        there = np.clip(np.minimum(since, length_s - since) / log_uniform(rng, 0.1, 1.5), 0, 1)
+    there = there * (1 - log_uniform(rng, 0.001, 0.1) * (1 + np.tanh(wander(rng, t_s, log_uniform(rng, 0.4, 4)))))
+    return patches + there[:, None, None].astype(np.float32) * (colour - alpha * patches)
+
+
+def _camera(rng: Rng, patches: np.ndarray, noise: float) -> np.ndarray:
+    count, number, _ = patches.shape
+    grain = rng.standard_normal(patches.shape, np.float32) * (
+        noise * np.exp(rng.normal([0.1, -0.1, 0.25], 0.15))
+    ).astype(np.float32)
+    grain += rng.standard_normal((count, 1, 1), np.float32) * np.float32(
+        log_uniform(rng, 0.003, 0.15)
+    )  # Exposure jitter.
+    patches = patches + grain
+    if rng.random() < 0.45:  # A codec: chroma lags and wanders, and each key frame jolts the picture.
+        luma = (patches @ LUMA)[..., None]
+        chroma = cv2.GaussianBlur((patches - luma).reshape(count, -1), (1, 9), 0, sigmaY=rng.uniform(0.3, 1.6)).reshape(
+            patches.shape
+        )
+        error = (
+            _rough(rng, count, 3 * number, rng.uniform(0.2, 1.2)).reshape(patches.shape) * noise * rng.uniform(0.3, 1.2)
+        )
+        group = rng.choice([10, 12, 15, 25, 30, 60, 250])
+        ramp = ((np.arange(count) + rng.integers(group)) % group / group) ** rng.uniform(0.1, 1)
+        jolt = (
+            ramp[:, None, None]
+            * (rng.normal(0, 1, (number, 1)) + rng.normal(0, 0.5, (number, 3)))
+            * noise
+            * log_uniform(rng, 0.1, 2)
+        )
+        patches = luma + chroma + error + jolt
+    return np.clip(patches, 0, 255).astype(np.float32)

@@ -1,0 +1,5 @@
+import sys
+
+from cotside.cli import main
+
+sys.exit(main())

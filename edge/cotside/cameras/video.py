@@ -1,0 +1,150 @@
+"""Video files."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+import av
+import numpy as np
+from av.container import InputContainer
+
+from cotside.cameras.decode import Decoder
+from cotside.cameras.frame import MAX_FPS, MAX_GAP_S, MIN_FPS, Frame, Source
+from cotside.errors import InputError
+from cotside.regions.light import has_detail, is_grey
+from cotside.text import require_file
+
+log = logging.getLogger(__name__)
+
+# FFmpeg makes up 25 frames a second for these, and a made-up frame rate gives a wrong heart rate.
+WITHOUT_TIMESTAMPS = {"h264", "hevc", "mjpeg", "image2", "tty", "m4v"}
+
+
+def _open(path: Path) -> tuple[InputContainer, av.VideoStream]:
+    require_file(path)
+    try:
+        # "file:" keeps a colon in a name from being read as a protocol, and a playlist must not reach the network.
+        container = av.open(f"file:{path}", options={"protocol_whitelist": "file"}, metadata_errors="replace")
+    except av.FFmpegError as error:
+        raise InputError(
+            f"{path} is not a video, or was cut off before its index was written; check or copy it again"
+        ) from error
+    if not container.streams.video:
+        container.close()
+        raise InputError(f"{path} holds no video; check that it is the right file")
+    if container.format.name in WITHOUT_TIMESTAMPS or container.format.name.endswith("_pipe"):
+        container.close()
+        raise InputError(f"{path} is not a video with timestamps (a still or a bare stream?); use MP4, MKV, AVI or MOV")
+    return container, container.streams.video[0]
+
+
+class VideoFile(Source):
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._damaged = 0
+        self._container, self._stream = _open(path)
+        try:
+            self._decoder = Decoder(self._stream, path)
+            self._check_rate()
+            frames = self._frames()
+            first = next(frames)
+            if is_grey(first.colour):
+                self._check_colour()
+        except BaseException:
+            self.close()
+            raise
+        self._rest = itertools.chain([first], frames)
+
+    def __iter__(self) -> Iterator[Frame]:
+        return self._rest
+
+    def close(self) -> None:
+        self._container.close()
+
+    def _pictures(self) -> Iterator[av.VideoFrame]:
+        try:
+            for packet in self._container.demux(self._stream):
+                if packet.is_corrupt:  # Half a picture would be filled in with old or grey blocks.
+                    self._damaged += 1
+                    continue
+                try:
+                    yield from self._stream.decode(packet)
+                except av.FFmpegError:
+                    self._damaged += 1
+        except av.FFmpegError:
+            self._damaged += 1
+
+    def _frames(self) -> Iterator[Frame]:
+        start_s, last_s, out_of_order = None, -1.0, 0
+        # AVI has no presentation times: with B-frames FFmpeg's guesses come out shuffled, and the decode times are right.
+        by_decode_time = self._container.format.name == "avi"
+        for picture in self._pictures():
+            ticks = picture.dts if by_decode_time or picture.pts is None else picture.pts
+            if ticks is None or self._stream.time_base is None:
+                continue
+            at_s = float(ticks * self._stream.time_base)
+            start_s = at_s if start_s is None else start_s
+            t_s = round(at_s - start_s, 6)
+            if t_s - last_s > MAX_GAP_S:
+                raise InputError(f"{self._path} jumps by {t_s - last_s:.0f} s after {last_s:.1f} s; split it there")
+            if t_s <= last_s:
+                out_of_order += t_s < last_s
+                continue
+            last_s = t_s
+            yield self._decoder.frame(picture, t_s)
+        if start_s is None:
+            raise InputError(f"{self._path} has no frame that can be decoded; check or copy it again")
+        if last_s < self._declared_s() - 0.5:
+            log.warning("warning: %s is truncated: it ends at %.1f s of %.1f s", self._path, last_s, self._declared_s())
+        elif self._damaged:
+            log.warning("warning: %s is truncated or damaged: %d frames could not be read", self._path, self._damaged)
+        if out_of_order:
+            log.warning(
+                "warning: %s has %d frames whose time goes backwards; they were left out", self._path, out_of_order
+            )
+
+    def _declared_s(self) -> float:
+        stream = self._stream
+        if self._container.format.name == "avi" and stream.time_base:  # FFmpeg shortens its duration to fit a cut file.
+            return float(stream.frames * stream.time_base)
+        if stream.duration and stream.time_base:
+            return float(stream.duration * stream.time_base)
+        start_s = (self._container.start_time or 0) / av.time_base
+        return 0.0 if self._container.streams.audio else (self._container.duration or 0) / av.time_base - start_s
+
+    def _check_rate(self) -> None:
+        """Go by the timestamps of the first seconds, since the declared rate is often wrong."""
+        container, stream = _open(self._path)
+        with container:
+            try:
+                ticks = [p.dts if p.pts is None else p.pts for p in itertools.islice(container.demux(stream), 120)]
+            except av.FFmpegError:
+                return  # Decoding will report it.
+            gaps = np.diff(np.unique([tick for tick in ticks if tick is not None]))
+            if len(gaps) == 0 or stream.time_base is None:
+                return
+            fps = 1 / float(np.median(gaps) * stream.time_base)
+        if not MIN_FPS * 0.98 <= fps <= MAX_FPS * 1.02:
+            raise InputError(f"{self._path} has {fps:.3g} frames a second; record at {MIN_FPS:g} to {MAX_FPS:g}")
+
+    def _check_colour(self) -> None:
+        """Refuse a grey video, but not one that merely opens on black or on a title."""
+        container, stream = _open(self._path)
+        samples = []
+        with container:
+            for share in np.linspace(0, 0.95, 6):
+                target = (container.start_time or 0) + int(share * (container.duration or 0))
+                try:
+                    container.seek(target)
+                    pictures = itertools.islice(container.decode(stream), 300)
+                    picture = next(p for p in pictures if (p.time or 0) * av.time_base >= target)
+                except (av.FFmpegError, StopIteration):
+                    continue
+                samples.append(picture.to_ndarray(format="rgb24"))
+        if all(map(is_grey, samples)) and any(map(has_detail, samples)):
+            raise InputError(
+                f"{self._path} is a grey video, and only colour tells a pulse from a change of light; record in colour"
+            )

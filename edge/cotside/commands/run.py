@@ -1,0 +1,54 @@
+"""`cotside run`."""
+
+from __future__ import annotations
+
+import argparse
+import signal
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from cotside.commands.options import add_box_options
+
+if TYPE_CHECKING:
+    from cotside.publish.login import Login
+    from cotside.service import Service
+    from cotside.settings import Settings
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """The bedside service: read a camera, and publish vital signs over MQTT."""
+    add_box_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    from cotside.cameras import open_source
+    from cotside.publish.login import Login
+    from cotside.service import Service
+    from cotside.settings import load_settings
+
+    settings = load_settings(vars(args))
+    source, _, _ = (settings.require(name) for name in ("source", "ward", "bed"))
+    login = Login.of(settings)
+    service = Service(settings, lambda: open_source(source))
+    on_stop_signal(service.stopping.set)
+    serve(service, settings, login)
+
+
+def on_stop_signal(stop: Callable[[], None]) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop())
+
+
+def serve(service: Service, settings: Settings, login: Login) -> None:
+    """Run the service against the broker, and leave the right `status` behind."""
+    from cotside.publish.publisher import Publisher
+
+    publisher, clean = Publisher(settings, login), False
+    try:
+        service.run(publisher)
+        clean = True
+    finally:
+        publisher.close(clean)
+    if publisher.refusal is not None and not service.stopping.is_set():
+        raise publisher.refusal

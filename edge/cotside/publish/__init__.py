@@ -1,0 +1,1 @@
+"""Readings out: messages, the MQTT link, and the spool that bridges an outage."""

@@ -1,0 +1,39 @@
+"""What the monitor says once a second."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+SCHEMA = 1
+Status = Literal["ok", "warming_up", "no_patient", "low_signal", "motion", "low_light", "occluded", "camera_lost"]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A rate, or the reason that there is none. The fields are those of `reading.schema.json`."""
+
+    seq: int
+    t_s: float
+    status: Status
+    hr_bpm: float | None = None
+    hr_confidence: float = 0.0
+    hr_region: str | None = None
+    rr_bpm: float | None = None
+    rr_confidence: float = 0.0
+    ward: str | None = None
+    bed: str | None = None
+    boot: str | None = None
+    time: str | None = None
+    latency_ms: float | None = None
+    waveform: tuple[float, ...] = field(default=(), repr=False)  # The last second of the pulse, when the status is ok.
+
+    def to_dict(self) -> dict[str, Any]:
+        """The message, as published on `vitals` and printed by `analyze`."""
+        return {"schema": SCHEMA} | {name: getattr(self, name) for name in FIELDS}
+
+
+FIELDS = (
+    "ward", "bed", "boot", "seq", "time", "t_s", "status",
+    "hr_bpm", "hr_confidence", "hr_region", "rr_bpm", "rr_confidence", "latency_ms",
+)  # fmt: skip

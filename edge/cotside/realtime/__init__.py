@@ -1,0 +1,1 @@
+"""The parts of the service that hold a clock or a thread."""

@@ -1,0 +1,1 @@
+"""Where the patient is: detection, tracking and patch sampling."""

@@ -1,0 +1,108 @@
+"""Oriented boxes, and cutting them out of a picture."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Box:
+    """A rectangle in pixels. The angle is clockwise on screen, and 0 has the head at the top."""
+
+    cx: float
+    cy: float
+    w: float
+    h: float
+    angle_deg: float = 0.0
+    confidence: float = 1.0
+
+    def point(self, x: float, y: float) -> tuple[float, float]:
+        """The picture position of (x, y), which count box widths and heights from the centre."""
+        cos, sin = math.cos(math.radians(self.angle_deg)), math.sin(math.radians(self.angle_deg))
+        x, y = x * self.w, y * self.h
+        return self.cx + cos * x - sin * y, self.cy + sin * x + cos * y
+
+    def corners(self) -> np.ndarray:
+        return np.array([self.point(x, y) for x, y in ((-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5))], np.float32)
+
+    def place(self, inner: Box) -> Box:
+        """Take a box given in this box's units (see `point`) to the picture."""
+        angle = wrap_deg(self.angle_deg + inner.angle_deg)
+        return Box(*self.point(inner.cx, inner.cy), inner.w * self.w, inner.h * self.h, angle, inner.confidence)
+
+    def relative(self, outer: Box) -> Box:
+        """The inverse of `place`: a box in the picture, expressed in this box's units."""
+        cos, sin = math.cos(math.radians(self.angle_deg)), math.sin(math.radians(self.angle_deg))
+        dx, dy = outer.cx - self.cx, outer.cy - self.cy
+        x, y = (cos * dx + sin * dy) / self.w, (cos * dy - sin * dx) / self.h
+        return Box(
+            x, y, outer.w / self.w, outer.h / self.h, wrap_deg(outer.angle_deg - self.angle_deg), outer.confidence
+        )
+
+    def scaled(self, factor: float) -> Box:
+        """The same region in a picture resized by `factor`."""
+        return replace(self, cx=self.cx * factor, cy=self.cy * factor, w=self.w * factor, h=self.h * factor)
+
+    def matrix(self, width: int, height: int) -> np.ndarray:
+        """The 2x3 map from the pixel indices of a `width` x `height` cut-out to the picture's."""
+        origin = np.array(self.point(0.5 / width - 0.5, 0.5 / height - 0.5))
+        along_x = np.array(self.point(1.5 / width - 0.5, 0.5 / height - 0.5)) - origin
+        along_y = np.array(self.point(0.5 / width - 0.5, 1.5 / height - 0.5)) - origin
+        return np.column_stack([along_x, along_y, origin - 0.5])
+
+
+def wrap_deg(angle_deg: float) -> float:
+    return (angle_deg + 180.0) % 360.0 - 180.0
+
+
+def iou(a: Box, b: Box) -> float:
+    """Rotated intersection over union."""
+    # Working in a's own frame keeps OpenCV's float32 tolerances independent of the picture's size.
+    unit = math.sqrt(a.w * a.h) / 100
+    local = Box(a.cx, a.cy, unit, unit, a.angle_deg)
+    first, second = local.relative(a), local.relative(b)
+    shared, _ = cv2.intersectConvexConvex(first.corners(), second.corners())
+    return min(1.0, shared / (first.w * first.h + second.w * second.h - shared))
+
+
+def blend(boxes: Sequence[Box], weights: Sequence[float]) -> Box:
+    """The weighted mean of boxes, with angles averaged on the circle."""
+    rows = [
+        (b.cx, b.cy, b.w, b.h, math.cos(math.radians(b.angle_deg)), math.sin(math.radians(b.angle_deg)), b.confidence)
+        for b in boxes
+    ]
+    cx, cy, w, h, cos, sin, confidence = np.average(rows, axis=0, weights=weights).tolist()
+    return Box(cx, cy, w, h, math.degrees(math.atan2(sin, cos)), confidence)
+
+
+def cut(image: np.ndarray, box: Box, size: int, *, smooth: bool = True) -> np.ndarray:
+    """Resample `box` to an upright `size` x `size` picture, touching only the pixels under it.
+
+    With `smooth`, large boxes are halved by averaging first, so that every pixel counts, and what
+    lies outside the picture takes the mean colour. Without it (for depth, where 0 means invalid and
+    must not be averaged) the nearest pixel is taken and the outside is 0.
+    """
+    matrix = box.matrix(size, size)
+    if not smooth:
+        return cv2.warpAffine(image, matrix, (size, size), flags=cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP)
+    factor = 2 ** max(0, int(math.log2(max(min(box.w, box.h) / size, 1.0))))
+    corners = box.corners()
+    limit = np.array(image.shape[1::-1])
+    # Snapping to the halving grid keeps the result continuous as the box moves.
+    x0, y0 = np.clip(corners.min(0) // factor - 1, 0, limit // factor).astype(int) * factor
+    x1, y1 = np.clip(corners.max(0) // factor + 2, 0, limit // factor).astype(int) * factor
+    if x1 <= x0 or y1 <= y0:
+        return np.zeros((size, size, *image.shape[2:]), image.dtype)
+    part = image[y0:y1, x0:x1]
+    for _ in range(factor.bit_length() - 1):
+        part = cv2.resize(part, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+    matrix[:, 2] += 0.5 - np.array([x0, y0])
+    matrix /= factor
+    matrix[:, 2] -= 0.5
+    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    return cv2.warpAffine(part, matrix, (size, size), flags=flags, borderValue=cv2.mean(part))

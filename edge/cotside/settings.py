@@ -1,0 +1,198 @@
+"""A box's settings: from flags, then `COTSIDE_*` variables, then a TOML file."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+
+from cotside.errors import InputError
+from cotside.publish.address import Broker, check_name
+from cotside.text import read_text
+from cotside.vitals.methods import METHODS
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+FORMAT_VERSION = 1
+PREFIX = "COTSIDE_"
+AGES = ("neonate", "infant", "child", "adolescent", "adult")
+PATHS = ("bundle", "confidence", "state_dir", "password_file", "ca_file", "cert_file", "key_file")
+
+
+def _not_a_switch(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+Positive = Annotated[float, BeforeValidator(_not_a_switch), Field(gt=0, allow_inf_nan=False)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True, defer_build=True)
+
+
+class Budgets(Table):
+    """The most that each stage may take, in milliseconds."""
+
+    scene_ms: Positive = 3
+    sampling_ms: Positive = 5
+    detector_ms: Positive = 9
+    frame_ms: Positive = 10  # The three above together, which is all that a frame needs.
+    vitals_ms: Positive = 35
+    reading_ms: Positive = 50  # From the arrival of a second's last frame to its reading being published.
+
+
+class Settings(Table):
+    format: int = FORMAT_VERSION
+    source: str | None = None
+    broker: str | None = None
+    ward: str | None = None
+    bed: str | None = None
+    age: Literal["neonate", "infant", "child", "adolescent", "adult"] = "neonate"
+    method: str = "fused"
+    roi: tuple[float, float, float, float] | None = None
+    bundle: Path | None = None
+    confidence: Path | None = None
+    state_dir: Path | None = None
+    spool_hours: Positive = 72
+    username: str | None = None
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    budgets: Budgets = Field(default_factory=Budgets)
+
+    @field_validator("format")
+    @classmethod
+    def _known_format(cls, version: int) -> int:
+        if version != FORMAT_VERSION:
+            raise ValueError(f"this cotside reads format {FORMAT_VERSION}, not {version}; upgrade it")
+        return version
+
+    @field_validator("ward", "bed", mode="before")
+    @classmethod
+    def _topic_level(cls, name: Any) -> Any:
+        name = str(name) if type(name) is int else name
+        return check_name(name.strip()) if isinstance(name, str) else name
+
+    @field_validator("broker")
+    @classmethod
+    def _broker_url(cls, url: str | None) -> str | None:
+        if url is not None:
+            Broker.parse(url)
+        return url
+
+    @field_validator("method")
+    @classmethod
+    def _known_method(cls, name: str) -> str:
+        if name not in METHODS:
+            raise ValueError(f"there is no method {name!r}; choose one of {', '.join(METHODS)}")
+        return name
+
+    @field_validator("roi", mode="before")
+    @classmethod
+    def _four_numbers(cls, roi: Any) -> Any:
+        roi = roi.split(",") if isinstance(roi, str) else roi
+        if roi is not None and (not isinstance(roi, list | tuple) or len(roi) != 4):
+            raise ValueError("must be four numbers: x,y,w,h")
+        return roi
+
+    def require(self, name: str) -> str:
+        value = getattr(self, name)
+        if not value:
+            raise InputError(f"no {name} is set; give --{name}, {PREFIX}{name.upper()}, or {name} in the settings file")
+        return str(value)
+
+    def state_folder(self) -> Path:
+        """Where the spool lives: as set, as systemd provides, or in the user's own state folder."""
+        given = self.state_dir or os.environ.get("STATE_DIRECTORY")
+        return (
+            Path(given) if given else Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "cotside"
+        )
+
+
+def _keys(model: type[Table] = Settings) -> list[str]:
+    """Every setting, as `name` or `table.name`."""
+    keys = []
+    for name, field in model.model_fields.items():
+        kind = field.annotation
+        keys += (
+            [f"{name}.{key}" for key in _keys(kind)] if isinstance(kind, type) and issubclass(kind, Table) else [name]
+        )
+    return keys
+
+
+def _variable(key: str) -> str:
+    return PREFIX + key.replace(".", "_").upper()
+
+
+def read_file(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path, limit_mb=1))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f'{path} is not valid TOML: {error}; text needs straight quotes, as in ward = "nicu"'
+        ) from None
+
+
+def _from_file(path: Path) -> dict[str, Any]:
+    """Paths in a file are taken from the file's folder."""
+    values = read_file(path)
+    for name in PATHS:
+        if isinstance(values.get(name), str):
+            values[name] = path.parent / os.path.expanduser(values[name].strip())
+    return values
+
+
+def _add_variables(values: dict[str, Any], environment: Mapping[str, str]) -> None:
+    known = {_variable(key): key for key in _keys()}
+    for variable, value in environment.items():
+        if variable in known and value:
+            table, _, name = known[variable].rpartition(".")
+            target = values.setdefault(table, {}) if table else values
+            if isinstance(target, dict):
+                target[name] = value
+        elif variable.startswith(PREFIX) and variable not in known and variable != PREFIX + "CONFIG":
+            # Other programs may share the prefix, so only a near miss is taken for a mistake.
+            near = difflib.get_close_matches(
+                variable.removeprefix(PREFIX), [k.removeprefix(PREFIX) for k in known], 1, 0.74
+            )
+            if near:
+                raise InputError(f"unknown variable {variable}; did you mean {PREFIX}{near[0]}?")
+
+
+def load_settings(flags: Mapping[str, Any], environment: Mapping[str, str] = os.environ) -> Settings:
+    """`flags` may hold other things too, and `config` names the file."""
+    path = flags.get("config") or environment.get(PREFIX + "CONFIG")
+    values = _from_file(Path(path)) if path else {}
+    _add_variables(values, environment)
+    values |= {
+        name: value
+        for name, value in flags.items()
+        if name in Settings.model_fields and name != "format" and value is not None
+    }
+    try:
+        return Settings.model_validate(values)
+    except ValidationError as errors:
+        error = errors.errors()[0]
+        key = ".".join(part for part in error["loc"] if isinstance(part, str))
+        if error["type"] == "extra_forbidden":
+            raise InputError(f"{path}: {_unknown(key)}") from None
+        raise InputError(f"{key}: {error['msg'].removeprefix('Value error, ')}") from None
+
+
+def _unknown(key: str) -> str:
+    keys = _keys()
+    tables = sorted({known.partition(".")[0] for known in keys if "." in known})
+    misplaced = [known for known in keys if known.rpartition(".")[2] == key.rpartition(".")[2]]
+    nearest = misplaced or difflib.get_close_matches(key.lower(), keys + tables, 1, 0.0)
+    return f"unknown setting {key!r}; did you mean {nearest[0]!r}?"

@@ -1,0 +1,117 @@
+"""Numbers against time from a CSV file, however a spreadsheet or a logger has written it."""
+
+from __future__ import annotations
+
+import csv
+import logging
+import math
+import re
+import unicodedata
+from array import array
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from cotside.errors import InputError
+from cotside.text import read_text
+
+log = logging.getLogger(__name__)
+
+LIMIT_MB = 64
+HEADER_WITHIN_LINES = 50
+DELIMITERS = ",;\t|"
+MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+CLOCK_SLIP_S = 0.1  # Loggers step back by a frame now and then. Any more, and the rows are out of order.
+
+
+def read_series(path: Path, *choices: Sequence[str]) -> tuple[Sequence[str], np.ndarray, np.ndarray]:
+    """Read `time_s` and the first of the `choices` of columns that the file has.
+
+    Returns that choice, the times (strictly rising) and the values (rows, columns). A row with a
+    missing value is a gap. Rows that share a time are averaged.
+    """
+    lines = read_text(path, LIMIT_MB, any_code_page=True).split("\n")
+    start, delimiter, header, names = _find_header(path, lines, choices)
+    wanted = ("time_s", *names)
+    if repeated := [name for name in wanted if header.count(name) > 1]:
+        raise InputError(f"{path} has two columns named {repeated[0]}; remove one")
+    numbers = array("d")
+    latest = -math.inf
+    for line, row in _numbers(path, lines, start, delimiter, header, wanted):
+        if row[0] < latest - CLOCK_SLIP_S:
+            raise InputError(
+                f"{path}, line {line}: time_s goes back from {latest:g} to {row[0]:g}; sort the rows by time"
+            )
+        row[0] = latest = max(latest, row[0])
+        numbers.extend(row)
+    if not numbers:
+        raise InputError(f"{path} has no complete rows below its header; export it again")
+    table = np.frombuffer(numbers).reshape(-1, len(wanted))
+    t_s, first, counts = np.unique(table[:, 0], return_index=True, return_counts=True)
+    return names, t_s, np.add.reduceat(table[:, 1:], first) / counts[:, None]
+
+
+def column_name(cell: str) -> str:
+    """`Time (s)`, ` TIME_S ` and `time-s` are all `time_s`."""
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", cell).casefold()).strip("_")
+
+
+def _find_header(
+    path: Path, lines: list[str], choices: Sequence[Sequence[str]]
+) -> tuple[int, str, list[str], Sequence[str]]:
+    for number, line in enumerate(lines[:HEADER_WITHIN_LINES], 1):
+        for delimiter in DELIMITERS:
+            header = [column_name(cell) for cell in line[:10_000].split(delimiter)]
+            for names in choices:
+                if {"time_s", *names} <= set(header):
+                    cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
+                    return number, delimiter, [column_name(cell) for cell in cells], names
+    expected = " or ".join(",".join(("time_s", *names)) for names in choices)
+    raise InputError(f"{path} has no header row with the columns {expected}; add or rename them")
+
+
+def _numbers(
+    path: Path, lines: list[str], start: int, delimiter: str, header: list[str], wanted: Sequence[str]
+) -> Iterator[tuple[int, list[float]]]:
+    if not set(wanted) <= set(header):
+        raise InputError(f"{path}, line {start}: the header is quoted as one cell; export the table as CSV again")
+    columns = [header.index(name) for name in wanted]
+    reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            line = start + reader.line_num
+            if not "".join(cells).strip() or cells[0].lstrip().startswith("#"):
+                continue
+            if "".join(cells[len(header) :]).strip():
+                raise InputError(
+                    f"{path}, line {line}, has more cells than the header; with decimal commas, separate by semicolons"
+                )
+            if len(cells) <= max(columns):
+                log.warning("%s, line %d, is cut short and was left out", path, line)
+                continue
+            try:
+                row = [_number(cells[column]) for column in columns]
+            except ValueError as error:
+                if [column_name(cell) for cell in cells] == header:  # Two exports joined end to end.
+                    continue
+                raise InputError(f"{path}, line {line}: {error}; correct or remove that row") from None
+            if not any(map(math.isnan, row)):
+                yield line, row
+    except csv.Error as error:
+        raise InputError(f"{path}, line {start + reader.line_num}, is not CSV ({error}); check its quotes") from error
+
+
+def _number(cell: str) -> float:
+    cell = cell.strip().lstrip("'").replace("\u2212", "-")
+    if cell.lower() in MISSING:
+        return math.nan
+    if "," in cell and "." in cell:  # The later one is the decimal mark.
+        cell = cell.replace("," if cell.rfind(",") < cell.rfind(".") else ".", "")
+    try:
+        value = float(cell.replace(",", "."))
+    except ValueError:
+        value = math.inf
+    if math.isinf(value):
+        raise ValueError(f"{cell[:30]!r} is not a number")
+    return value

@@ -1,0 +1,1 @@
+"""From patch colours to vital signs."""

@@ -1,0 +1,89 @@
+"""Telling a heartbeat from a rocking cot or a flickering lamp.
+
+A rhythm that is also in the region's movement, or in the light on its surroundings, is first
+subtracted, so that a real pulse beside it can be read. A rate that still lands on it is refused.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cotside.reading import Status
+from cotside.vitals import spectra
+from cotside.vitals.window import Window
+
+# The heartbeat itself shakes the head by up to about this many face widths, and must not be taken for rocking.
+HEARTBEAT_SHAKE = 0.004
+# Changes in the surroundings smaller than this are mostly the noise of measuring them.
+LIGHT_FLOOR = 0.0004
+LINE_PROMINENCE = 10.0
+LIGHT_SHARE = 0.3  # The surroundings must show at least this much of the skin's change to be its cause.
+NEAR_BPM = 6.0
+
+
+@dataclass(frozen=True)
+class Rhythms:
+    """For each rate in `spectra.BPM`, whether something other than a heart is beating there."""
+
+    motion: np.ndarray
+    light: np.ndarray
+
+    @property
+    def either(self) -> np.ndarray:
+        return self.motion | self.light
+
+    def objection(self, bpm: float) -> Status | None:
+        index = spectra.nearest(bpm)
+        return "motion" if self.motion[index] else "low_signal" if self.light[index] else None
+
+
+def find_rhythms(window: Window) -> Rhythms:
+    count = window.lately
+    motion = light = np.zeros(len(spectra.BPM), bool)
+    if window.path is not None:
+        shifts = spectra.detrended(window.path[-count:]) * [1, 1, 0.5, 0.5]
+        motion = _lines(spectra.power(shifts).sum(1), HEARTBEAT_SHAKE**2)
+    if window.surround is not None:
+        skin = spectra.power(spectra.relative(window.patches[-count:].mean((1, 2)))).sum(1)
+        light = _lines(spectra.power(spectra.detrended(window.surround[-count:])).sum(1), LIGHT_SHARE**2 * skin)
+    return Rhythms(motion, light)
+
+
+def _lines(powers: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+    strong = powers > floor
+    peaks = np.flatnonzero(strong[1:-1] & (powers[1:-1] >= powers[:-2]) & (powers[1:-1] > powers[2:])) + 1
+    near = np.zeros(len(powers), bool)
+    for bpm in spectra.BPM[peaks]:
+        if spectra.prominence(powers, bpm) > LINE_PROMINENCE:
+            near |= np.abs(spectra.BPM - bpm) <= NEAR_BPM
+    return near
+
+
+def without_disturbances(window: Window) -> Window:
+    """Regress the movement and the surroundings out of each patch. The ridge leaves small ones alone."""
+    references = [
+        spectra.detrended(signal) / floor
+        for signal, floor in ((window.path, HEARTBEAT_SHAKE), (window.surround, LIGHT_FLOOR))
+        if signal is not None
+    ]
+    if not references:
+        return window
+    # Fitted on differences, so that a slow sway does not outweigh the rhythms in the pulse's band.
+    basis = np.hstack(references)
+    logs = np.log(window.patches + 2).reshape(len(basis), -1)
+    slopes, targets = (x[4:] - x[:-4] for x in (basis, spectra.detrended(logs)))
+    gains = np.linalg.solve(slopes.T @ slopes + len(slopes) * np.eye(basis.shape[1]), slopes.T @ targets)
+    cleaned = np.exp(logs - basis @ gains) - 2
+    return replace(window, patches=np.maximum(cleaned, 0).reshape(window.patches.shape).astype(np.float32))
+
+
+def is_one_colour(window: Window, bpm: float) -> bool:
+    """Whether the rhythm is clearly in one channel alone, as an LED's is. Blood changes all three."""
+    lines = spectra.spectrum(spectra.relative(window.patches[-window.lately :].mean((1, 2))))
+    index = spectra.nearest(bpm)
+    sizes = np.abs(lines[index])
+    floors = np.median(np.abs(lines[np.abs(spectra.BPM - bpm) < 45]), 0)
+    weaker = np.argsort(sizes)[:2]
+    return bool((np.maximum(sizes[weaker], floors[weaker]) < 0.15 * sizes.max()).all())

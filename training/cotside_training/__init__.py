@@ -1,0 +1,1 @@
+"""Torch models, training recipes and ONNX export."""

@@ -1,0 +1,1 @@
+"""What to train on and what to minimize, one module a recipe."""

@@ -1,0 +1,130 @@
+"""Training views for the detector: the kinds of window that the runtime's search cuts from a frame."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import cv2
+import numpy as np
+
+from cotside.regions.boxes import Box
+from cotside.regions.views import close_view, cut_view, view_tensor
+from cotside_calibration.phantom.canvas import Rng, log_uniform
+from cotside_calibration.phantom.fabrics import scrap
+from cotside_calibration.phantom.photos import Photos
+from cotside_calibration.phantom.scenes import random_scene
+from cotside_calibration.phantom.stills import Still, photograph, relight
+
+POOL = 3000  # Painting a scene costs as much as training on three views, so each is shown several times.
+NEW_SCENES_A_VIEW = 1 / 16
+NOISE = np.random.default_rng(0).standard_normal(1 << 20).astype(np.float32)
+
+
+@dataclass
+class Sample:
+    clip: np.ndarray  # (T, 4, S, S)
+    boxes: np.ndarray  # (T, 2, 6): present, centre x and y, width, height, angle in radians; in views.
+
+
+class ViewSampler:
+    """Views of a rolling pool of scenes. A scene depends on its number alone, so a resumed run sees the same ones."""
+
+    def __init__(self, photos: Photos | None, seed: int, size: int) -> None:
+        self.photos, self.seed, self.size = photos, seed, size
+        self.still = lru_cache(maxsize=POOL + 500)(self._paint)
+
+    def pick(self, rng: Rng, views_seen: int) -> Still:
+        newest = 64 + int(views_seen * NEW_SCENES_A_VIEW)
+        return self.still(int(rng.integers(max(0, newest - POOL), newest)))
+
+    def sample(
+        self, rng: Rng, still: Still, frames: int, view: Box | None = None, mirrored: bool | None = None
+    ) -> Sample:
+        """A clip through one slowly moving view. Now and then the patient is gone part-way through."""
+        view, light_seed = view or choose_view(rng, still), rng.integers(1 << 32)
+        with_depth = rng.random() < 0.25
+        mirrored = rng.random() < 0.5 if mirrored is None else mirrored
+        noise = log_uniform(rng, 0.3, 5)
+        clip, boxes = [], []
+        for frame in range(frames):
+            if frame and rng.random() < 0.1:
+                view = choose_view(rng, replace(still, face=None))
+            elif frame:
+                view = view.place(Box(*rng.normal(0, log_uniform(rng, 0.001, 0.04), 2), 1, 1, rng.normal(0, 2)))
+            colour, depth = cut_view(still.colour, still.depth_mm if with_depth else None, view, self.size)
+            colour = _camera(np.random.default_rng(light_seed), colour)
+            start = rng.integers(NOISE.size - colour.size)
+            colour = cv2.addWeighted(
+                colour, 1, NOISE[start : start + colour.size].reshape(colour.shape), noise, 0, dtype=cv2.CV_8U
+            )
+            tensor, rows = (
+                view_tensor(colour, depth),
+                np.array([_row(view, still.face), _row(view, still.thorax)], np.float32),
+            )
+            clip.append(tensor[..., ::-1] if mirrored else tensor)
+            boxes.append(rows * np.array([1, -1, 1, 1, 1, -1], np.float32) if mirrored else rows)
+        return Sample(np.stack(clip), np.stack(boxes))
+
+    def _paint(self, number: int) -> Still:
+        rng = np.random.default_rng([self.seed, number])
+        height = int(rng.integers(200, 280))
+        width = int(height * rng.uniform(1, 1.6))
+        if self.photos is not None and rng.random() < 0.07:
+            room = scrap(rng, self.photos.background(rng), width, height, 0.6)
+            return Still(room, np.zeros((height, width), np.uint16), None, None)
+        face_height = height * log_uniform(rng, 0.12, 0.5)
+        if rng.random() < 0.12:  # A close-up, which the frame may cut.
+            height = int(rng.integers(90, 130))
+            width, face_height = int(height * rng.uniform(0.8, 1.7)), height * rng.uniform(0.55, 1.05)
+        still = photograph(rng, random_scene(rng, width, height, face_height, self.photos, empty=rng.random() < 0.1))
+        if rng.random() < 0.12:  # The black corners of a rotated or letterboxed picture.
+            keep = np.zeros((height, width), np.uint8)
+            anchor = still.face or Box(width / 2, height / 2, 1, 1)
+            window = Box(
+                anchor.cx,
+                anchor.cy,
+                *rng.uniform(max(1.1 * face_height, height / 2), 1.4 * height, 2),
+                rng.uniform(0, 360),
+            )
+            cv2.fillConvexPoly(keep, window.corners().astype(np.int32), (1,))
+            still.colour *= keep[..., None]
+        return still
+
+
+def choose_view(rng: Rng, still: Still) -> Box:
+    height, width = still.colour.shape[:2]
+    kind, face = rng.random(), still.face
+    if face is not None and kind < 0.42:  # A close view, aimed by a rough or a good proposal.
+        error = rng.choice([0.35, 1.0])
+        size = np.exp(rng.normal(0, 0.2 * error))
+        rough = face.place(Box(*rng.normal(0, 0.16 * error, 2), size, size, rng.normal(0, 32 * error)))
+        return close_view(rough, rng.uniform(0.9, 1.45))
+    if face is not None and kind < 0.88:  # A search view, with the face anywhere in it.
+        widest = max(width, height, 1.9 * face.h)
+        side = log_uniform(rng, max(1.6 * face.h, min(90, widest)), max(1.6 * face.h, min(widest, 9 * face.h)))
+        centre = np.array([face.cx, face.cy]) + rng.uniform(-1, 1, 2) * (side / 2 - 0.35 * face.h)
+        slack = (
+            np.abs(np.array([width, height]) - side) / 2
+        )  # Like the search, keep as much of the view in frame as can be.
+        x, y = np.clip(centre, [width / 2, height / 2] - slack, [width / 2, height / 2] + slack)
+        return Box(x, y, side, side, 90 * rng.integers(4) + rng.choice([0, rng.uniform(-45, 45)]))
+    side = max(width, height) * log_uniform(
+        rng, 0.35, 1.0 if rng.random() < 0.75 else 2.5
+    )  # Anywhere: what a false proposal leads to.
+    return Box(rng.uniform(0.2, 0.8) * width, rng.uniform(0.2, 0.8) * height, side, side, rng.uniform(-180, 180))
+
+
+def _camera(rng: Rng, colour: np.ndarray) -> np.ndarray:
+    focus = rng.random()
+    if focus < 0.4:
+        soft = cv2.GaussianBlur(colour, (0, 0), rng.uniform(0.4, 1.0))
+        colour = soft if focus < 0.2 else cv2.addWeighted(colour, 1.8, soft, -0.8, 0)
+    return relight(rng, colour)
+
+
+def _row(view: Box, box: Box | None) -> tuple[float, ...]:
+    if box is None:
+        return (0, 0, 0, 1, 1, 0)
+    seen = view.relative(box)
+    return (1, seen.cx, seen.cy, seen.w, seen.h, np.radians(seen.angle_deg))
