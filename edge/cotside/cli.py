@@ -10,7 +10,7 @@ import argparse
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.metadata import entry_points
 from typing import NoReturn
 
@@ -18,7 +18,17 @@ from cotside import __version__
 from cotside.errors import CotsideError, InputError
 
 # The extra that brings each optional library.
-EXTRAS = {"amqtt": "demo", "rich": "demo", "onnx": "build", "torch": "train", "onnxscript": "train"}
+EXTRAS = {
+    "amqtt": "demo",
+    "rich": "demo",
+    "onnx": "build",
+    "packaging": "build",
+    "aiohttp": "ward",
+    "pyk4a": "kinect",
+    "matplotlib": "report",
+    "torch": "train",
+    "onnxscript": "train",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,7 +48,17 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
+    arguments = sys.argv[1:] if argv is None else argv
+
+    def run() -> int | None:
+        args = _parser(arguments).parse_args(arguments)
+        return args.run(args)
+
+    return guarded(run)
+
+
+def guarded(command: Callable[[], int | None]) -> int:
+    """Run a command, and turn what a user can mend into one line and an exit code."""
     # The arrays here are small. Worker threads would only spin, on cores that the camera needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")
@@ -47,8 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for package in ("cotside", "cotside_build", "cotside_calibration", "cotside_training"):
         logging.getLogger(package).setLevel(logging.INFO)
     try:
-        args = _parser(argv).parse_args(argv)
-        return int(args.run(args) or 0)
+        return command() or 0
     except CotsideError as error:
         return _fail(str(error), error.exit_code)
     except ModuleNotFoundError as error:

@@ -1,6 +1,7 @@
 """Frames in, readings out. No clock, thread or socket: the same frames always give the same readings.
 
 frame -> follower (detector, tracker) -> patch colours -> method -> confidence -> Reading
+          -> movement of cells, in depth or in the picture -> breaths ----------^
 """
 
 from __future__ import annotations
@@ -23,8 +24,9 @@ from cotside.regions.detector import Detector
 from cotside.regions.follower import Follower
 from cotside.regions.scene import SceneGrid
 from cotside.regions.tracker import LOST_MATCH, Tracker
+from cotside.vitals.breathing import Breath, BreathReader
 from cotside.vitals.confidence import load_weights
-from cotside.vitals.heart import MIN_CONFIDENCE, Estimate, HeartReader
+from cotside.vitals.heart import Estimate, HeartReader
 from cotside.vitals.history import RATE_HZ
 from cotside.vitals.methods import make_method
 
@@ -38,17 +40,16 @@ class Monitor:
 
     `method` is one of the names that `--method` takes, `bundle` a folder made by `cotside build`, `roi` a
     fixed region (x, y, width, height) in the camera's pixels, and `confidence` a file made by
-    `cotside calibrate confidence`. Rates less sure than `min_confidence` are withheld.
+    `cotside calibrate confidence`.
     """
 
     def __init__(
         self, *, method: str = "fused", bundle: str | os.PathLike[str] | Models | None = None,
         roi: tuple[float, float, float, float] | None = None, confidence: str | os.PathLike[str] | None = None,
-        min_confidence: float = MIN_CONFIDENCE,
     ) -> None:  # fmt: skip
         self._owns_models = not isinstance(bundle, Models)
         self._models = bundle if isinstance(bundle, Models) else load_models(None if bundle is None else Path(bundle))
-        self._method, self._roi, self._min_confidence = method, roi, min_confidence
+        self._method, self._roi = method, roi
         self._weights = load_weights() | (load_weights(Path(confidence)) if confidence else {})
         self._pacing = Pacing()
         self._start_s: float | None = None
@@ -108,12 +109,10 @@ class Monitor:
         self._grid: SceneGrid | None = None
         self._follower: Follower | None = None
         self._fixed: Tracker | None = None
-        self._heart = self._new_heart()
+        self._heart, self._breath = self._new_heart(), BreathReader()
 
     def _new_heart(self) -> HeartReader:
-        return HeartReader(
-            make_method(self._method, self._models.student), self._weights[self._method], self._min_confidence
-        )
+        return HeartReader(make_method(self._method, self._models.student), self._weights[self._method])
 
     def _track(self, frame: Frame, box: Box, follow: bool) -> Tracker:
         """Begin on a new region. Nothing of the last one carries over."""
@@ -141,15 +140,21 @@ class Monitor:
         else:
             with self._pacing.stage("sampling"):
                 self._fixed.update(frame)
+        with self._pacing.stage("breathing"):
+            self._breath.update(frame, self._follower.head_path if self._follower else None)
 
     def _lost_until(self, t_s: float) -> list[Reading]:
-        return [self._next(Estimate("camera_lost")) for _ in range(self._seq + 1, math.ceil(t_s))]
+        return [self._next(Estimate("camera_lost"), Breath()) for _ in range(self._seq + 1, math.ceil(t_s))]
 
     def _read_until(self, frame: Frame, t_s: float) -> list[Reading]:
         readings = []
         while self._seq + 1 <= t_s:
             with self._pacing.stage("vitals"):
-                readings.append(self._next(*self._measure(frame, self._seq + 1.0)))
+                end_s, follower = self._seq + 1.0, self._follower
+                estimate, region = self._measure(frame, end_s)
+                face, thorax = (follower.face, follower.thorax) if follower else (None, None)
+                breath = self._breath.read(end_s, face, thorax, estimate.bpm if estimate.status == "ok" else None)
+                readings.append(self._next(estimate, breath, region))
         return readings
 
     def _measure(self, frame: Frame, end_s: float) -> tuple[Estimate, str | None]:
@@ -177,12 +182,14 @@ class Monitor:
             self._fixed.rekey(frame)  # The user chose the place, so whatever stays there is measured.
         return estimate, region
 
-    def _next(self, estimate: Estimate, region: str | None = None) -> Reading:
+    def _next(self, estimate: Estimate, breath: Breath, region: str | None = None) -> Reading:
         self._seq += 1
         self._estimate = estimate
         reading = Reading(
-            self._seq, float(self._seq), estimate.status, hr_confidence=min(round(estimate.confidence, 3), 0.999)
-        )
+            self._seq, float(self._seq), estimate.status, hr_confidence=min(round(estimate.confidence, 3), 0.999),
+            rr_bpm=breath.bpm and round(breath.bpm, 1), rr_confidence=round(breath.confidence, 3), rr_status=breath.status,
+            since_breath_s=breath.since_s and round(breath.since_s, 1),
+        )  # fmt: skip
         if estimate.status != "ok" or estimate.bpm is None or estimate.wave is None:
             return reading
         second = estimate.wave[-int(RATE_HZ) :] / (np.sqrt(2) * estimate.wave.std() + 1e-12)

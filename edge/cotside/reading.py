@@ -8,6 +8,8 @@ from typing import Any, Literal
 SCHEMA = 1
 Status = Literal["ok", "warming_up", "no_patient", "low_signal", "motion", "low_light", "occluded", "camera_lost"]
 
+BreathStatus = Literal["breathing", "not_breathing", "cannot_see"]
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -21,6 +23,8 @@ class Reading:
     hr_region: str | None = None
     rr_bpm: float | None = None
     rr_confidence: float = 0.0
+    rr_status: BreathStatus = "cannot_see"
+    since_breath_s: float | None = None
     ward: str | None = None
     bed: str | None = None
     boot: str | None = None
@@ -35,5 +39,5 @@ class Reading:
 
 FIELDS = (
     "ward", "bed", "boot", "seq", "time", "t_s", "status",
-    "hr_bpm", "hr_confidence", "hr_region", "rr_bpm", "rr_confidence", "latency_ms",
+    "hr_bpm", "hr_confidence", "hr_region", "rr_bpm", "rr_confidence", "rr_status", "since_breath_s", "latency_ms",
 )  # fmt: skip

@@ -48,7 +48,9 @@ class Service:
         self.stopping = threading.Event()
         self.keeper = BudgetKeeper(settings.budgets)
         self.capture = Capture(open_camera(), open_camera)
-        self.worker = Worker(settings, load or (lambda: load_models(settings.bundle)), self.capture, self.keeper)
+        self.worker = Worker(
+            settings, load or (lambda: load_models(settings.bundle_folder())), self.capture, self.keeper
+        )
         self.worker.ready.wait()
         if self.worker.error is not None:
             self.capture.stop()

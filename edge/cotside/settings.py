@@ -9,11 +9,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
+from cotside.cameras import open_with
+from cotside.cameras.controls import FLICKER_FREE_US, Controls
+from cotside.cameras.frame import Source
 from cotside.errors import InputError
 from cotside.publish.address import Broker, check_name
 from cotside.text import read_text
+from cotside.vitals.alarms import LIMITS_BPM, Limits
 from cotside.vitals.methods import METHODS
 
 if sys.version_info >= (3, 11):
@@ -23,7 +27,6 @@ else:
 
 FORMAT_VERSION = 1
 PREFIX = "COTSIDE_"
-AGES = ("neonate", "infant", "child", "adolescent", "adult")
 PATHS = ("bundle", "confidence", "state_dir", "password_file", "ca_file", "cert_file", "key_file")
 
 
@@ -43,12 +46,46 @@ class Table(BaseModel):
 class Budgets(Table):
     """The most that each stage may take, in milliseconds."""
 
-    scene_ms: Positive = 3
+    scene_ms: Positive = 2
+    breathing_ms: Positive = 3
     sampling_ms: Positive = 5
     detector_ms: Positive = 9
-    frame_ms: Positive = 10  # The three above together, which is all that a frame needs.
+    frame_ms: Positive = 10  # The four above together, which is all that a frame needs.
     vitals_ms: Positive = 35
     reading_ms: Positive = 50  # From the arrival of a second's last frame to its reading being published.
+
+
+class CameraSettings(Table):
+    """Written by `cotside calibrate camera`."""
+
+    exposure_us: Annotated[int, Field(ge=100, le=100_000)] | None = None
+    gain: Annotated[int, Field(ge=0, le=255)] | None = None
+    white_balance_k: Annotated[int, Field(ge=2500, le=12500)] | None = None
+    mains_hz: int = 50
+    measured: dict[str, float] = Field(default_factory=dict)  # Kept for the record; nothing reads it.
+
+    @field_validator("mains_hz")
+    @classmethod
+    def _mains(cls, hz: int) -> int:
+        if hz not in FLICKER_FREE_US:
+            raise ValueError("must be 50 or 60")
+        return hz
+
+    @property
+    def controls(self) -> Controls:
+        return Controls(self.exposure_us, self.gain, self.white_balance_k, self.mains_hz)
+
+
+class AlarmSettings(Table):
+    """A limit left out is the one for the patient's age."""
+
+    low_bpm: Annotated[Positive, Field(ge=30, le=250)] | None = None
+    high_bpm: Annotated[Positive, Field(ge=30, le=250)] | None = None
+    hysteresis_bpm: Positive = 5
+    bradycardia_s: Positive = 2
+    tachycardia_s: Positive = 8
+    apnoea_s: Annotated[Positive, Field(ge=10)] = 20
+    signal_lost_s: Positive = 20
 
 
 class Settings(Table):
@@ -69,6 +106,11 @@ class Settings(Table):
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None
+    fhir: bool = False
+    fhir_every_s: Annotated[int, Field(ge=1)] = 5
+    fhir_patient: Annotated[str, Field(pattern=r"^Patient/[A-Za-z0-9.-]{1,64}$")] | None = None
+    alarms: AlarmSettings = Field(default_factory=AlarmSettings)
+    camera: CameraSettings = Field(default_factory=CameraSettings)
     budgets: Budgets = Field(default_factory=Budgets)
 
     @field_validator("format")
@@ -106,11 +148,30 @@ class Settings(Table):
             raise ValueError("must be four numbers: x,y,w,h")
         return roi
 
+    @model_validator(mode="after")
+    def _limits_in_order(self) -> Settings:
+        limits = self.alarm_limits()
+        if limits.low_bpm + limits.hysteresis_bpm >= limits.high_bpm:
+            raise ValueError(f"alarms: low_bpm ({limits.low_bpm:g}) must be well below high_bpm ({limits.high_bpm:g})")
+        return self
+
+    def alarm_limits(self) -> Limits:
+        low_bpm, high_bpm = LIMITS_BPM[self.age]
+        return Limits(**{"low_bpm": low_bpm, "high_bpm": high_bpm} | self.alarms.model_dump(exclude_none=True))
+
     def require(self, name: str) -> str:
         value = getattr(self, name)
         if not value:
             raise InputError(f"no {name} is set; give --{name}, {PREFIX}{name.upper()}, or {name} in the settings file")
         return str(value)
+
+    def open_source(self) -> Source:
+        return open_with(self.require("source"), self.camera.controls)
+
+    def bundle_folder(self) -> Path | None:
+        """As set, or else the one that the box has built for itself."""
+        own = self.state_folder() / "bundle"
+        return self.bundle or (own if os.path.isdir(own) else None)
 
     def state_folder(self) -> Path:
         """Where the spool lives: as set, as systemd provides, or in the user's own state folder."""
@@ -170,10 +231,15 @@ def _add_variables(values: dict[str, Any], environment: Mapping[str, str]) -> No
                 raise InputError(f"unknown variable {variable}; did you mean {PREFIX}{near[0]}?")
 
 
+def config_path(flags: Mapping[str, Any], environment: Mapping[str, str] = os.environ) -> Path | None:
+    path = environment.get(PREFIX + "CONFIG") if flags.get("config") is None else flags["config"]
+    return Path(path) if path else None
+
+
 def load_settings(flags: Mapping[str, Any], environment: Mapping[str, str] = os.environ) -> Settings:
     """`flags` may hold other things too, and `config` names the file."""
-    path = flags.get("config") or environment.get(PREFIX + "CONFIG")
-    values = _from_file(Path(path)) if path else {}
+    path = config_path(flags, environment)
+    values = _from_file(path) if path else {}
     _add_variables(values, environment)
     values |= {
         name: value
@@ -187,7 +253,7 @@ def load_settings(flags: Mapping[str, Any], environment: Mapping[str, str] = os.
         key = ".".join(part for part in error["loc"] if isinstance(part, str))
         if error["type"] == "extra_forbidden":
             raise InputError(f"{path}: {_unknown(key)}") from None
-        raise InputError(f"{key}: {error['msg'].removeprefix('Value error, ')}") from None
+        raise InputError(f"{key}: {error['msg'].removeprefix('Value error, ')}".removeprefix(": ")) from None
 
 
 def _unknown(key: str) -> str:

@@ -1,4 +1,4 @@
-"""Numbers against time from a CSV file, however a spreadsheet or a logger has written it."""
+"""CSV files, however a spreadsheet or a logger has written them."""
 
 from __future__ import annotations
 
@@ -31,14 +31,19 @@ def read_series(path: Path, *choices: Sequence[str]) -> tuple[Sequence[str], np.
     Returns that choice, the times (strictly rising) and the values (rows, columns). A row with a
     missing value is a gap. Rows that share a time are averaged.
     """
-    lines = read_text(path, LIMIT_MB, any_code_page=True).split("\n")
-    start, delimiter, header, names = _find_header(path, lines, choices)
-    wanted = ("time_s", *names)
-    if repeated := [name for name in wanted if header.count(name) > 1]:
-        raise InputError(f"{path} has two columns named {repeated[0]}; remove one")
-    numbers = array("d")
-    latest = -math.inf
-    for line, row in _numbers(path, lines, start, delimiter, header, wanted):
+    wanted, header, rows = _open_table(path, [("time_s", *names) for names in choices])
+    columns = [header.index(name) for name in wanted]
+    numbers, latest = array("d"), -math.inf
+    for line, cells in rows:
+        if len(cells) <= max(columns):
+            log.warning("warning: %s, line %d, is cut short and was left out", path, line)
+            continue
+        try:
+            row = [_number(cells[column]) for column in columns]
+        except ValueError as error:
+            raise InputError(f"{path}, line {line}: {error}; correct or remove that row") from None
+        if any(map(math.isnan, row)):
+            continue
         if row[0] < latest - CLOCK_SLIP_S:
             raise InputError(
                 f"{path}, line {line}: time_s goes back from {latest:g} to {row[0]:g}; sort the rows by time"
@@ -49,7 +54,17 @@ def read_series(path: Path, *choices: Sequence[str]) -> tuple[Sequence[str], np.
         raise InputError(f"{path} has no complete rows below its header; export it again")
     table = np.frombuffer(numbers).reshape(-1, len(wanted))
     t_s, first, counts = np.unique(table[:, 0], return_index=True, return_counts=True)
-    return names, t_s, np.add.reduceat(table[:, 1:], first) / counts[:, None]
+    return wanted[1:], t_s, np.add.reduceat(table[:, 1:], first) / counts[:, None]
+
+
+def read_records(path: Path, required: Sequence[str]) -> Iterator[tuple[int, dict[str, str]]]:
+    """Each row's line number, and its trimmed text by column name."""
+    _, header, rows = _open_table(path, [required], any_code_page=False)
+    for line, cells in rows:
+        record = dict.fromkeys(header, "") | dict(zip(header, map(str.strip, cells), strict=False))
+        if blank := [name for name in required if not record[name]]:
+            raise InputError(f"{path}, line {line}, has no {blank[0]}; fill it in or remove the row")
+        yield line, record
 
 
 def column_name(cell: str) -> str:
@@ -57,47 +72,42 @@ def column_name(cell: str) -> str:
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", cell).casefold()).strip("_")
 
 
-def _find_header(
-    path: Path, lines: list[str], choices: Sequence[Sequence[str]]
-) -> tuple[int, str, list[str], Sequence[str]]:
+def _open_table(
+    path: Path, choices: Sequence[Sequence[str]], any_code_page: bool = True
+) -> tuple[Sequence[str], list[str], Iterator[tuple[int, list[str]]]]:
+    """Find the first line that has one of the `choices` of columns: that choice, the header, and the rows below."""
+    lines = read_text(path, LIMIT_MB, any_code_page=any_code_page).split("\n")
     for number, line in enumerate(lines[:HEADER_WITHIN_LINES], 1):
-        for delimiter in DELIMITERS:
-            header = [column_name(cell) for cell in line[:10_000].split(delimiter)]
-            for names in choices:
-                if {"time_s", *names} <= set(header):
-                    cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
-                    return number, delimiter, [column_name(cell) for cell in cells], names
-    expected = " or ".join(",".join(("time_s", *names)) for names in choices)
+        for delimiter in sorted(DELIMITERS, key=lambda mark: -line.count(mark)):
+            header = [
+                column_name(cell)
+                for cell in next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
+            ]
+            for wanted in choices:
+                if repeated := [name for name in wanted if header.count(name) > 1]:
+                    raise InputError(f"{path} has two columns named {repeated[0]}; remove one")
+                if set(wanted) <= set(header):
+                    return wanted, header, _rows(path, lines, number, delimiter, header)
+    expected = " or ".join(",".join(names) for names in choices)
     raise InputError(f"{path} has no header row with the columns {expected}; add or rename them")
 
 
-def _numbers(
-    path: Path, lines: list[str], start: int, delimiter: str, header: list[str], wanted: Sequence[str]
-) -> Iterator[tuple[int, list[float]]]:
-    if not set(wanted) <= set(header):
-        raise InputError(f"{path}, line {start}: the header is quoted as one cell; export the table as CSV again")
-    columns = [header.index(name) for name in wanted]
+def _rows(
+    path: Path, lines: list[str], start: int, delimiter: str, header: list[str]
+) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
+    heading = lines[start - 1].strip()
     try:
         for cells in reader:
             line = start + reader.line_num
-            if not "".join(cells).strip() or cells[0].lstrip().startswith("#"):
+            # A second header is where two exports were joined end to end.
+            if not "".join(cells).strip() or cells[0].startswith("# ") or lines[line - 1].strip("\ufeff \t") == heading:
                 continue
             if "".join(cells[len(header) :]).strip():
                 raise InputError(
                     f"{path}, line {line}, has more cells than the header; with decimal commas, separate by semicolons"
                 )
-            if len(cells) <= max(columns):
-                log.warning("%s, line %d, is cut short and was left out", path, line)
-                continue
-            try:
-                row = [_number(cells[column]) for column in columns]
-            except ValueError as error:
-                if [column_name(cell) for cell in cells] == header:  # Two exports joined end to end.
-                    continue
-                raise InputError(f"{path}, line {line}: {error}; correct or remove that row") from None
-            if not any(map(math.isnan, row)):
-                yield line, row
+            yield line, cells
     except csv.Error as error:
         raise InputError(f"{path}, line {start + reader.line_num}, is not CSV ({error}); check its quotes") from error
 

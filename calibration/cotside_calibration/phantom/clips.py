@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
+
 from cotside_calibration.phantom.conditions import Light, Motion
-from cotside_calibration.phantom.physiology import Fall, Timing
+from cotside_calibration.phantom.physiology import Fall, Physiology, Timing, make_physiology
 from cotside_calibration.phantom.scenes import Pose
 
 
@@ -59,3 +61,16 @@ class Clip:
     depth: bool = False
     depth_noise_mm: float = 1.5
     depth_invalid: float = 0.03
+
+    def physiology(self) -> Physiology:
+        rng = np.random.default_rng([self.seed, 6])
+        return make_physiology(
+            rng,
+            self.seconds,
+            self.hr_bpm,
+            self.rr_bpm,
+            variability=self.variability,
+            fall=self.fall,
+            pause_s=self.pause_s,
+            timing=self.timing,
+        )

@@ -13,7 +13,7 @@ import numpy as np
 
 from cotside.errors import InputError
 from cotside.regions.boxes import Box
-from cotside_calibration.phantom.canvas import Rng
+from cotside_calibration.phantom.canvas import Rng, mix
 
 SPLITS = ("train", "validation", "test")
 LANDMARKS = ("left_eye", "right_eye", "nose", "mouth")
@@ -62,6 +62,7 @@ class Photos:
         self.backgrounds = [p for p in sorted(folder.glob("backgrounds/*/*.jpg")) if split_of(p.name) == split]
         if not self.faces or not self.backgrounds:
             raise InputError(f"{folder} has too few faces or backgrounds for a {split} split; add more")
+        self._portraits = [face for face in self.faces if face.is_portrait and face.square.w < 150]
         weights = np.array([2.0 if face.age == "0-2" else 1.0 for face in self.faces])
         self._face_odds = weights / weights.sum()
 
@@ -70,7 +71,15 @@ class Photos:
         return self.faces[rng.choice(len(self.faces), p=self._face_odds)]
 
     def background(self, rng: Rng) -> np.ndarray:
-        return read_photo(self.backgrounds[rng.integers(len(self.backgrounds))])
+        """A photograph with no face in it. Some are portraits with the face patched over, for their hair, hands and rooms."""
+        plain = read_photo(self.backgrounds[rng.integers(len(self.backgrounds))])
+        if not self._portraits or rng.random() < 0.65:
+            return plain
+        portrait = self._portraits[rng.integers(len(self._portraits))]
+        image, square = read_photo(portrait.path), portrait.square
+        y, x = np.ogrid[: image.shape[0], : image.shape[1]]
+        patch = np.clip(6 * (0.8 - np.hypot(x - square.cx, (y - square.cy) / 1.15) / square.w), 0, 1)
+        return mix(image, cv2.resize(plain, image.shape[1::-1]), patch)
 
 
 def _face(folder: Path, row: dict[str, str]) -> FacePhoto:

@@ -33,8 +33,8 @@ def jpeg(colour: np.ndarray, quality: int) -> np.ndarray:
 
 def sensed_depth(rng: Rng, depth_mm: np.ndarray, noise_mm: float, invalid: float) -> np.ndarray:
     """What a time-of-flight camera makes of a true depth: whole millimetres, with noise and holes."""
-    sensed = (depth_mm + noise_mm * rng.standard_normal(depth_mm.shape, np.float32) + 0.5).astype(np.uint16)
-    sensed[rng.random(depth_mm.shape, np.float32) < invalid] = 0
+    sensed = (depth_mm + noise_mm * rng.standard_normal(depth_mm.shape, np.float32) + 0.5).clip(0).astype(np.uint16)
+    sensed[(depth_mm <= 0) | (rng.random(depth_mm.shape, np.float32) < invalid)] = 0
     return sensed
 
 
@@ -51,10 +51,24 @@ def relight(rng: Rng, colour: np.ndarray) -> np.ndarray:
     return cv2.transform(cv2.LUT(colour, curve.astype(np.uint8)), exposure * lamp[:, None] * mixing)
 
 
+def foreshortened(still: Still, factor: float) -> Still:
+    """As a camera at the side of the cot sees it: narrower by `factor`."""
+    colour = cv2.resize(still.colour, None, fx=factor, fy=1, interpolation=cv2.INTER_AREA)
+
+    def squeezed(box: Box | None) -> Box | None:
+        if box is None:
+            return None
+        across, down = np.subtract(box.point(0, 1), box.point(0, 0)) * [factor, 1]
+        h = float(np.hypot(across, down))
+        return Box(box.cx * factor, box.cy, box.w * box.h * factor / h, h, float(np.degrees(np.arctan2(-across, down))))
+
+    depth_mm = cv2.resize(still.depth_mm, colour.shape[1::-1], interpolation=cv2.INTER_NEAREST)
+    return Still(colour, depth_mm, squeezed(still.face), squeezed(still.thorax))
+
+
 def photograph(rng: Rng, scene: Scene) -> Still:
-    """`scene` under uneven light, over a tilted bed. A thorax whose centre is out of frame has no box."""
+    """`scene` under uneven light, over a tilted bed."""
     colour = scene.colour()
-    height, width = colour.shape[:2]
     colour = shade(
         colour, np.exp(rng.uniform(0, 0.22) * smooth_noise(rng, colour.shape, int(rng.integers(2, 7))) - 0.04)
     )
@@ -63,5 +77,4 @@ def photograph(rng: Rng, scene: Scene) -> Still:
     sensed = sensed_depth(rng, depth, rng.uniform(1, 4), rng.uniform(0, 0.06))
     if rng.random() < 0.4:  # Black cloth, glass and the edge of the depth camera's field.
         sensed[smooth_noise(rng, colour.shape, 6) > 1.4] = 0
-    thorax = scene.thorax if scene.thorax and 0 < scene.thorax.cx < width and 0 < scene.thorax.cy < height else None
-    return Still(jpeg(colour, int(rng.integers(45, 96))), sensed, scene.face, thorax)
+    return Still(jpeg(colour, int(rng.integers(45, 96))), sensed, scene.face, scene.thorax)

@@ -7,7 +7,7 @@ the rendered phantom's, to take in real cameras.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -15,8 +15,10 @@ import cv2
 import numpy as np
 
 from cotside.regions.boxes import Box
+from cotside.vitals.history import RATE_HZ, History
+from cotside.vitals.window import Recorder, Window
 from cotside_calibration.phantom.canvas import Canvas, Rng, log_uniform
-from cotside_calibration.phantom.conditions import frame_times, random_light, random_motion
+from cotside_calibration.phantom.conditions import Light, frame_times, random_light, random_motion
 from cotside_calibration.phantom.fabrics import cloth_colour
 from cotside_calibration.phantom.occlusions import OCCLUSIONS, WORN
 from cotside_calibration.phantom.physiology import Fall, Physiology, Timing, make_physiology, wander
@@ -34,6 +36,20 @@ class Traces:
     physiology: Physiology | None  # None where there is no pulse.
     melanin: float
     occlusion: str | None
+    light: Light
+
+    def windows(self, rng: Rng, recorder: Recorder, with_references: bool) -> Iterator[tuple[int, Window]]:
+        """Second by second, as the runtime would see them, if it can also see the movement and the surroundings."""
+        grid, light = round(self.patches.shape[1] ** 0.5), History(recorder.frames / RATE_HZ)
+        tracked = np.insert(self.path, 2, 0, axis=1) + rng.normal(0, 3e-4, (len(self.t_s), 4))
+        second = 1
+        for index, t_s in enumerate(self.t_s.tolist()):
+            recorder.add(t_s, self.patches[index].reshape(grid, grid, 3), tracked[index] if with_references else None)
+            light.add(t_s, self.surround[index])
+            if t_s >= second:
+                surround = light.window(second, recorder.frames)
+                yield second, recorder.window(second, surround / surround.mean(0) - 1 if with_references else None)
+                second += 1
 
 
 def random_physiology(rng: Rng, seconds: float, timings: Sequence[Timing]) -> Physiology:
@@ -85,12 +101,13 @@ def random_traces(
     occlusion = str(rng.choice(list(OCCLUSIONS))) if rng.random() < 0.45 else None
     if occlusion:
         patches = _occlude(rng, t_s, patches, occlusion, grid)
-    light = random_light(rng).gain(rng, t_s).astype(np.float32)
+    lamp = random_light(rng)
+    light = lamp.gain(rng, t_s).astype(np.float32)
     patches *= light[:, None]
     noise = log_uniform(rng, 0.012 if rng.random() < 0.9 else 0.001, 0.22) * grid**0.8
     surround = cloth_colour(rng) * light * (1 + path @ rng.normal(0, 0.02, (3, 1)))
     surround += rng.normal(0, noise / grid**0.8 / 2, surround.shape)
-    return Traces(t_s, _camera(rng, patches, noise), surround, path, body if alive else None, melanin, occlusion)
+    return Traces(t_s, _camera(rng, patches, noise), surround, path, body if alive else None, melanin, occlusion, lamp)
 
 
 def _face_patches(rng: Rng, grid: int, melanin: float) -> tuple[np.ndarray, np.ndarray]:

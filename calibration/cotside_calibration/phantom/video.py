@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from fractions import Fraction
-from pathlib import Path
 
-import av
 import cv2
 import numpy as np
 
@@ -75,16 +72,7 @@ class Phantom(Source):
         cot = paint_cot(rng, clip.width, clip.height, chest.w, photos, clutter=0.6)
         self.scene = paint_patient(rng, cot, self._square, clip.pose, self.melanin, photos)
         self.t_s = frame_times(rng, clip.seconds, clip.fps, clip.dropped, clip.jitter_s)
-        self.physiology = make_physiology(
-            rng,
-            clip.seconds,
-            clip.hr_bpm,
-            clip.rr_bpm,
-            variability=clip.variability,
-            fall=clip.fall,
-            pause_s=clip.pause_s,
-            timing=clip.timing,
-        )
+        self.physiology = clip.physiology()
         alive = clip.subject == "patient"
         self._chest = self.physiology.chest(self.t_s) * alive
         self._light = clip.light.gain(rng, self.t_s)
@@ -208,20 +196,3 @@ class Phantom(Source):
 def _over(under: np.ndarray, layer: np.ndarray) -> np.ndarray:
     clear = 1 - cv2.extractChannel(layer, 3)
     return cv2.add(cv2.multiply(under, cv2.merge([clear] * 4)), layer)
-
-
-def write_video(path: Path, frames: Source | list[Frame], codec: str = "mjpeg") -> None:
-    """Save frames with their own timestamps, as `mjpeg` or lossless `ffv1`, in a file such as .mkv."""
-    with av.open(str(path), "w") as container:
-        stream = container.add_stream(codec, rate=30)
-        assert isinstance(stream, av.VideoStream)
-        stream.time_base = stream.codec_context.time_base = Fraction(1, 1000)
-        stream.pix_fmt = "yuvj422p" if codec == "mjpeg" else "bgr0"
-        stream.codec_context.qmin = stream.codec_context.qmax = 2
-        for index, frame in enumerate(frames):
-            if index == 0:
-                stream.height, stream.width = frame.colour.shape[:2]
-            picture = av.VideoFrame.from_ndarray(frame.colour, format="rgb24")
-            picture.pts, picture.time_base = round(frame.t_s * 1000), Fraction(1, 1000)
-            container.mux(stream.encode(picture))
-        container.mux(stream.encode())

@@ -1,28 +1,36 @@
-"""Frames in: video files, colour traces, webcams and network streams."""
+"""Frames in: the Kinect, video files, colour traces, webcams and network streams."""
 
 from __future__ import annotations
 
 import os
 from pathlib import Path
 
+from cotside.cameras.controls import Controls
 from cotside.cameras.frame import Source
-from cotside.errors import InputError
 
 TRACE_SUFFIXES = (".csv", ".tsv", ".txt")
+KINECTS = {"kinect": 1, "kinect:orbbec": 100}  # Microseconds in a unit of exposure.
 
 
 def open_source(source: str | os.PathLike[str]) -> Source:
-    """Open `webcam:N`, an `rtsp://` URL, a trace CSV or a video file, and yield its frames when iterated."""
-    if isinstance(source, str) and source.startswith("webcam:"):
+    """Open `kinect`, `webcam:N`, an `rtsp://` URL, a trace CSV or a video file. Iterate over it for its frames."""
+    return open_with(source, Controls()) if isinstance(source, str) else open_recording(Path(source))
+
+
+def open_with(source: str, controls: Controls) -> Source:
+    """Only a Kinect or a webcam has controls."""
+    if source in KINECTS:
+        from cotside.cameras.kinect import Kinect
+
+        return Kinect(controls, KINECTS[source])
+    if source.startswith("webcam:"):
         from cotside.cameras.webcam import Webcam
 
-        return Webcam(source.removeprefix("webcam:"))
-    if isinstance(source, str) and "://" in source:
+        return Webcam(source.removeprefix("webcam:"), controls)
+    if "://" in source:
         from cotside.cameras.stream import Stream
 
         return Stream(source)
-    if source == "kinect":
-        raise InputError("this version cannot capture from a Kinect; use webcam:N for its colour camera")
     return open_recording(Path(source))
 
 

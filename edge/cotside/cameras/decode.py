@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import av
 import cv2
-import numpy as np
 from av.video.reformatter import VideoReformatter
 
-from cotside.cameras.frame import MAX_PIXELS, Frame, halvings
+from cotside.cameras.frame import MAX_PIXELS, Frame, halvings, reduced
 from cotside.errors import InputError
 
 TURNS = {1: cv2.ROTATE_90_COUNTERCLOCKWISE, 2: cv2.ROTATE_180, 3: cv2.ROTATE_90_CLOCKWISE}
@@ -33,12 +33,11 @@ class Decoder:
         self._reformatter = VideoReformatter()
 
     def frame(self, picture: av.VideoFrame, t_s: float) -> Frame:
-        colour: np.ndarray = self._reformatter.reformat(picture, format="rgb24", threads=1).to_ndarray()
-        times = halvings(picture.width, picture.height)
-        for _ in range(times):
-            colour = cv2.resize(colour, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+        frame = reduced(
+            t_s, self._reformatter.reformat(picture, format="rgb24", threads=1).to_ndarray(), 0.5**self._reduced
+        )
         if abs(self._stretch - 1) > 0.05:
-            colour = cv2.resize(colour, None, fx=self._stretch, fy=1)
+            frame = replace(frame, colour=cv2.resize(frame.colour, None, fx=self._stretch, fy=1))
         if turns := round(picture.rotation / 90) % 4:
-            colour = cv2.rotate(colour, TURNS[turns])
-        return Frame(t_s, colour, scale=0.5 ** (times + self._reduced))
+            frame = replace(frame, colour=cv2.rotate(frame.colour, TURNS[turns]))
+        return frame

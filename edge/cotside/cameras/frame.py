@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
+import cv2
 import numpy as np
 
 from cotside.errors import CotsideError, InputError
@@ -46,6 +47,7 @@ class Source(ABC):
     """Frames in time order. Use it in a `with` block, or close it."""
 
     live = False  # Frames come at the camera's pace, and the source may be opened again after a failure.
+    start_s = 0.0  # The time that the file itself gives to the first frame, which a reference beside it shares.
 
     @property
     def notes(self) -> dict[str, str]:
@@ -76,6 +78,13 @@ def check_frame(frame: Frame) -> None:
         raise InputError(f"a frame must be RGB uint8 and at least 16 pixels a side, not {colour.dtype} {colour.shape}")
     if depth_mm is not None and (depth_mm.ndim != 2 or depth_mm.dtype != np.uint16 or not depth_mm.size):
         raise InputError(f"depth must be uint16 millimetres, (height, width), not {depth_mm.dtype} {depth_mm.shape}")
+
+
+def reduced(t_s: float, colour: np.ndarray, scale: float = 1.0) -> Frame:
+    """A frame at working size."""
+    for _ in range(halvings(colour.shape[1], colour.shape[0])):
+        colour, scale = cv2.resize(colour, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), scale / 2
+    return Frame(t_s, colour, scale=scale)
 
 
 def halvings(width: int, height: int) -> int:

@@ -7,7 +7,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from cotside.cameras.frame import Frame, halvings
+from cotside.cameras.frame import Frame, reduced
 from cotside.errors import InputError
 from cotside.text import require_file
 
@@ -24,7 +24,4 @@ def read_still(path: Path) -> Frame:
         picture = None
     if picture is None:
         raise InputError(f"{path} is not a picture that can be read; use JPEG or PNG")
-    times = halvings(*picture.shape[1::-1])
-    for _ in range(times):
-        picture = cv2.resize(picture, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-    return Frame(0.0, cv2.cvtColor(picture, cv2.COLOR_BGR2RGB), scale=0.5**times)
+    return reduced(0.0, cv2.cvtColor(picture, cv2.COLOR_BGR2RGB))

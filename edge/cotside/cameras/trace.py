@@ -35,7 +35,7 @@ class Trace(Source):
             raise InputError(
                 f"{path} is grey (r, g and b are equal), and only colour tells a pulse from a change of light; record in colour"
             )
-        self._t_s = t_s - t_s[0]
+        self.start_s, self._t_s = float(t_s[0]), t_s - t_s[0]
         self._colours = (colours * (255 if colours.max() <= 1 else 1)).astype(np.float32)
 
     def __iter__(self) -> Iterator[Frame]:

@@ -1,10 +1,11 @@
-"""Video files."""
+"""Video files, Kinect recordings among them."""
 
 from __future__ import annotations
 
 import itertools
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import av
@@ -12,6 +13,7 @@ import numpy as np
 from av.container import InputContainer
 
 from cotside.cameras.decode import Decoder
+from cotside.cameras.depth_track import DepthTrack, title
 from cotside.cameras.frame import MAX_FPS, MAX_GAP_S, MIN_FPS, Frame, Source
 from cotside.errors import InputError
 from cotside.regions.light import has_detail, is_grey
@@ -32,13 +34,14 @@ def _open(path: Path) -> tuple[InputContainer, av.VideoStream]:
         raise InputError(
             f"{path} is not a video, or was cut off before its index was written; check or copy it again"
         ) from error
-    if not container.streams.video:
+    colour = [stream for stream in container.streams.video if title(stream) not in ("DEPTH", "IR")]
+    if not colour:
         container.close()
-        raise InputError(f"{path} holds no video; check that it is the right file")
+        raise InputError(f"{path} holds no colour video; check that it is the right file")
     if container.format.name in WITHOUT_TIMESTAMPS or container.format.name.endswith("_pipe"):
         container.close()
         raise InputError(f"{path} is not a video with timestamps (a still or a bare stream?); use MP4, MKV, AVI or MOV")
-    return container, container.streams.video[0]
+    return container, colour[0]
 
 
 class VideoFile(Source):
@@ -48,10 +51,11 @@ class VideoFile(Source):
         self._container, self._stream = _open(path)
         try:
             self._decoder = Decoder(self._stream, path)
+            self._depth = DepthTrack.find(self._container, self._stream, path)
             self._check_rate()
             frames = self._frames()
             first = next(frames)
-            if is_grey(first.colour):
+            if is_grey(first.colour) and self._depth is None:  # With depth, breathing can be read in the dark.
                 self._check_colour()
         except BaseException:
             self.close()
@@ -65,17 +69,28 @@ class VideoFile(Source):
         self._container.close()
 
     def _pictures(self) -> Iterator[av.VideoFrame]:
+        """Each picture is held until the next, so that the depth stored after it has been read."""
+        held: list[av.VideoFrame] = []
+        streams = [self._stream, *([self._depth.stream] if self._depth else [])]
+        for stream in self._container.streams:
+            if stream not in streams:
+                stream.discard = av.stream.Discard.all
         try:
-            for packet in self._container.demux(self._stream):
+            for packet in self._container.demux(streams):
                 if packet.is_corrupt:  # Half a picture would be filled in with old or grey blocks.
                     self._damaged += 1
                     continue
                 try:
-                    yield from self._stream.decode(packet)
+                    if self._depth and packet.stream is self._depth.stream:
+                        self._depth.take(packet)
+                    else:
+                        ready, held = held, self._stream.decode(packet)
+                        yield from ready
                 except av.FFmpegError:
                     self._damaged += 1
         except av.FFmpegError:
             self._damaged += 1
+        yield from held
 
     def _frames(self) -> Iterator[Frame]:
         start_s, last_s, out_of_order = None, -1.0, 0
@@ -94,7 +109,8 @@ class VideoFile(Source):
                 out_of_order += t_s < last_s
                 continue
             last_s = t_s
-            yield self._decoder.frame(picture, t_s)
+            frame = self._decoder.frame(picture, t_s)
+            yield replace(frame, depth_mm=self._depth.near(at_s)) if self._depth else frame
         if start_s is None:
             raise InputError(f"{self._path} has no frame that can be decoded; check or copy it again")
         if last_s < self._declared_s() - 0.5:

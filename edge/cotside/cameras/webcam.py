@@ -7,14 +7,13 @@ from collections.abc import Iterator
 
 import cv2
 
-from cotside.cameras.frame import CameraLostError, Frame, Source
+from cotside.cameras.controls import Camera, Controls
+from cotside.cameras.frame import CameraLostError, Frame
 from cotside.errors import InputError
 
 
-class Webcam(Source):
-    live = True
-
-    def __init__(self, number: str) -> None:
+class Webcam(Camera):
+    def __init__(self, number: str, controls: Controls) -> None:
         if not (number.isascii() and number.isdigit() and len(number) < 3):
             raise InputError(f"webcam:{number} is not a camera number; the first camera is webcam:0")
         self._name = f"webcam:{number}"
@@ -30,6 +29,26 @@ class Webcam(Source):
             (cv2.CAP_PROP_FPS, 30),
         ):
             self._capture.set(setting, value)
+        self._unlocked = self.apply(controls)
+
+    @property
+    def notes(self) -> dict[str, str]:
+        return {"unlocked": ", ".join(self._unlocked)} if self._unlocked else {}
+
+    def apply(self, controls: Controls) -> list[str]:
+        """In V4L2's terms: exposure counts 100 microseconds, and its manual mode is 1. OpenCV cannot set the mains frequency."""
+        exposure = controls.exposure_us and round(controls.exposure_us / 100)
+        refused = []
+        for name, value, setting, manual in (
+            ("exposure_us", exposure, cv2.CAP_PROP_EXPOSURE, (cv2.CAP_PROP_AUTO_EXPOSURE, 1)),
+            ("gain", controls.gain, cv2.CAP_PROP_GAIN, None),
+            ("white_balance_k", controls.white_balance_k, cv2.CAP_PROP_WB_TEMPERATURE, (cv2.CAP_PROP_AUTO_WB, 0)),
+        ):
+            if value is not None and not (
+                (manual is None or self._capture.set(*manual)) and self._capture.set(setting, value)
+            ):
+                refused.append(name)
+        return refused
 
     def __iter__(self) -> Iterator[Frame]:
         # V4L2 stamps each buffer as it is filled. Other back ends give no time, or count frames at the declared rate.

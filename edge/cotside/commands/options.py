@@ -67,5 +67,6 @@ def add_box_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bed")
     parser.add_argument("--age", help="neonate (default), infant, child, adolescent or adult")
     parser.add_argument("--state-dir", type=Path, metavar="DIR", help="where readings wait during an outage")
+    parser.add_argument("--fhir", action="store_const", const=True, help="also publish FHIR Observations")
     add_broker_options(parser)
     add_monitor_options(parser)

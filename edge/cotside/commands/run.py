@@ -22,15 +22,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from cotside.cameras import open_source
     from cotside.publish.login import Login
     from cotside.service import Service
     from cotside.settings import load_settings
 
     settings = load_settings(vars(args))
-    source, _, _ = (settings.require(name) for name in ("source", "ward", "bed"))
+    for name in ("source", "ward", "bed"):
+        settings.require(name)
     login = Login.of(settings)
-    service = Service(settings, lambda: open_source(source))
+    service = Service(settings, settings.open_source)
     on_stop_signal(service.stopping.set)
     serve(service, settings, login)
 

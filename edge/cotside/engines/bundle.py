@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cotside.engines import Engine
+import numpy as np
+
+from cotside.engines import Engine, data_input
 from cotside.engines.contract import MODELS, check_contract
 from cotside.engines.onnx_runtime import OnnxEngine
 from cotside.errors import CotsideError, InputError
@@ -79,6 +81,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 def load_onnx(model: str, path: Path) -> OnnxEngine:
     engine = OnnxEngine(path)
     check_contract(model, engine, path)
+    engine.run(
+        np.ones(engine.inputs[data_input(engine.inputs)], np.float32)
+    )  # The first run is slow, so spend it here.
     return engine
 
 

@@ -10,6 +10,7 @@ import socket
 import ssl
 import struct
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -54,6 +55,12 @@ class Receipt:
     def accepted(self) -> bool:
         return self.answered and self.info.mid not in self.connection.refused
 
+    def wait(self, timeout_s: float) -> Receipt:
+        deadline_s = time.monotonic() + timeout_s
+        while not (self.answered or self.connection.closed.wait(0.02) or time.monotonic() > deadline_s):
+            pass
+        return self
+
 
 class Connection:
     def __init__(self, login: Login, client_id: str, will: tuple[str, str] | None, version: int) -> None:
@@ -61,6 +68,7 @@ class Connection:
         self.closed = threading.Event()
         self.refused: set[int] = set()  # Messages that the broker's access rules turned down. Only MQTT 5 says so.
         self._login, self._greeted = login, threading.Event()
+        self.heard_s = time.monotonic()  # When the broker last answered a `ping`.
         self._verdict: ReasonCode | None = None
         self._client = client = mqtt.Client(
             CallbackAPIVersion.VERSION2,
@@ -104,6 +112,11 @@ class Connection:
     def subscribe(self, topics: list[str], receive: Callable[[mqtt.MQTTMessage], None]) -> None:
         self._client.on_message = lambda _client, _data, message: receive(message)
         self._client.subscribe([(topic, 1) for topic in topics])
+
+    def ping(self) -> None:
+        """A subscriber may have no right to publish, but any client is answered when it unsubscribes."""
+        self._client.on_unsubscribe = lambda *_: setattr(self, "heard_s", time.monotonic())
+        self._client.unsubscribe("cotside/ping")
 
     def close(self) -> None:
         """Say goodbye, so that the broker drops the last will."""
@@ -169,9 +182,8 @@ class Connection:
             self.closed.set()
             self._greeted.set()
             # Paho closes its wake-up sockets only when it is collected, which these references would delay.
-            self._client.on_connect = self._client.on_disconnect = self._client.on_publish = self._client.on_message = (
-                None
-            )
+            for event in ("connect", "disconnect", "publish", "message", "unsubscribe"):
+                setattr(self._client, f"on_{event}", None)
 
     def _on_connect(self, _client: Any, _data: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
         self._verdict = reason

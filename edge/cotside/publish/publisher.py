@@ -5,17 +5,19 @@ from __future__ import annotations
 import hashlib
 import json
 import threading
-import time
 from typing import Any
 
 from cotside.publish.address import topic_prefix
+from cotside.publish.alarm_memory import recall, remember
 from cotside.publish.connection import Connection, RefusedError
+from cotside.publish.fhir import observations
 from cotside.publish.link import Link
 from cotside.publish.login import Login
 from cotside.publish.outbox import Outbox
 from cotside.publish.spool import Spool
 from cotside.reading import SCHEMA, Reading
 from cotside.settings import Settings
+from cotside.vitals.alarms import Alarms
 from cotside.vitals.history import RATE_HZ
 
 LIVE_FOR_S = 2.0  # A reading that is older than this before it is even sent goes to `history`.
@@ -26,13 +28,15 @@ def encode(message: dict[str, Any]) -> str:
 
 
 class Publisher:
-    """No method but `close` waits for the network or the disk."""
+    """Turns readings into messages. No method but `close` waits for the network."""
 
     def __init__(self, settings: Settings, login: Login) -> None:
         self._prefix = topic_prefix(settings.require("ward"), settings.require("bed"))
         # One name for each bed, so that a box that comes back replaces its own dead session.
         name = hashlib.sha256(self._prefix.encode()).hexdigest()[:15]
-        self._retained = {"status": "online"}
+        self._settings, self._alarm_file = settings, settings.state_folder() / f"alarms-{name}.json"
+        self._alarms = Alarms(settings.alarm_limits(), recall(self._alarm_file))
+        self._retained = {"status": "online", "alarms": encode(self._alarms.message())}
         self._lock = threading.Lock()
         spool = Spool(settings.state_folder() / f"spool-{name}.sqlite", max(1, round(settings.spool_hours * 3600)))
         self.link = Link(login, self._greet, f"cotside-{name}", will=(self._prefix + "status", "offline"))
@@ -44,13 +48,19 @@ class Publisher:
         if reading.waveform and fresh:
             place = {"schema": SCHEMA, "boot": reading.boot, "seq": reading.seq, "t_s": reading.t_s}
             self.send("waveform", place | {"rate_hz": RATE_HZ, "samples": reading.waveform})
+        if self._alarms.update(reading):
+            self._retain("alarms", self._alarms.message())
+            remember(self._alarm_file, self._alarms.active)
+        if self._settings.fhir and reading.seq % self._settings.fhir_every_s == 0:
+            for observation in observations(reading, self._settings.fhir_patient):
+                self.send("fhir", observation, qos=1)
 
     def send(self, topic: str, message: dict[str, Any], qos: int = 0) -> None:
         """Now or never."""
         if connection := self.link.connection:
             connection.publish(self._prefix + topic, encode(message), qos)
 
-    def retain(self, topic: str, message: dict[str, Any]) -> None:
+    def _retain(self, topic: str, message: dict[str, Any]) -> None:
         """State, which is sent again on each new connection."""
         with self._lock:
             self._retained[topic] = encode(message)
@@ -67,11 +77,10 @@ class Publisher:
 
     def close(self, clean: bool) -> None:
         self._outbox.close()
+        if clean:  # The next start may be for another patient.
+            remember(self._alarm_file, {})
         if connection := self.link.connection:
-            receipt = connection.publish(self._prefix + "status", "stopped" if clean else "offline", qos=1, retain=True)
-            deadline_s = time.monotonic() + 2
-            while not (receipt.answered or connection.closed.wait(0.02) or time.monotonic() > deadline_s):
-                pass
+            connection.publish(self._prefix + "status", "stopped" if clean else "offline", qos=1, retain=True).wait(2.0)
         self.link.close()
 
     def _greet(self, connection: Connection) -> None:

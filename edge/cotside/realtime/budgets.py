@@ -12,7 +12,7 @@ from cotside.pacing import Pacing
 from cotside.settings import Budgets
 
 STAGES = tuple(name.removesuffix("_ms") for name in Budgets.model_fields)
-FRAME_STAGES = ("scene", "sampling", "detector")
+FRAME_STAGES = ("scene", "breathing", "sampling", "detector")
 BIN_RATIO = 1.02  # Percentiles come from a histogram, and are at most 2% high.
 MAX_SHED = 2
 BACKLOG_S = 0.15  # A frame that has waited this long means that the box is falling behind.

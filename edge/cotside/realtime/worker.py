@@ -18,7 +18,10 @@ from cotside.settings import Settings
 
 def make_monitor(settings: Settings, models: Models | None = None) -> Monitor:
     return Monitor(
-        method=settings.method, bundle=models or settings.bundle, roi=settings.roi, confidence=settings.confidence
+        method=settings.method,
+        bundle=models or settings.bundle_folder(),
+        roi=settings.roi,
+        confidence=settings.confidence,
     )
 
 

@@ -34,16 +34,16 @@ class Aligner:
         columns = np.stack([across, down, across * x + down * y, down * x - across * y])
         columns[:, [0, 1, -2, -1]] = columns[:, :, [0, 1, -2, -1]] = 0  # The blur is unsound at the rim.
         self._key, self._jacobian = key.ravel(), columns.reshape(4, -1)
-        self._damping = DAMPING * SIZE * np.eye(4)
+        self._damping = DAMPING * SIZE * np.eye(4, dtype=np.float32)
 
     def measure(self, crop: np.ndarray) -> tuple[np.ndarray, float]:
         """The correction to the crop (across, down, growth, turn in radians), and its correlation with the key frame."""
         seen = texture(crop).ravel()
         error = self._key - seen
         weighted = self._jacobian / (1 + (error / OUTLIER_CONTRAST) ** 2)
-        step = np.linalg.solve(weighted @ self._jacobian.T + self._damping, weighted @ error)
+        step = cv2.solve(weighted @ self._jacobian.T + self._damping, (weighted @ error)[:, None])[1][:, 0]
         match = float(seen @ self._key) / (math.sqrt(float(seen @ seen) * float(self._key @ self._key)) + 1e-9)
-        return np.clip(step, -0.1, 0.1), match
+        return step.clip(-0.1, 0.1), match
 
 
 def corrected(box: Box, step: np.ndarray) -> Box:

@@ -50,10 +50,10 @@ class Box:
 
     def matrix(self, width: int, height: int) -> np.ndarray:
         """The 2x3 map from the pixel indices of a `width` x `height` cut-out to the picture's."""
-        origin = np.array(self.point(0.5 / width - 0.5, 0.5 / height - 0.5))
-        along_x = np.array(self.point(1.5 / width - 0.5, 0.5 / height - 0.5)) - origin
-        along_y = np.array(self.point(0.5 / width - 0.5, 1.5 / height - 0.5)) - origin
-        return np.column_stack([along_x, along_y, origin - 0.5])
+        cos, sin = math.cos(math.radians(self.angle_deg)), math.sin(math.radians(self.angle_deg))
+        x, y = self.point(0.5 / width - 0.5, 0.5 / height - 0.5)
+        across, down = self.w / width, self.h / height
+        return np.array([[cos * across, -sin * down, x - 0.5], [sin * across, cos * down, y - 0.5]])
 
 
 def wrap_deg(angle_deg: float) -> float:
@@ -91,18 +91,21 @@ def cut(image: np.ndarray, box: Box, size: int, *, smooth: bool = True) -> np.nd
     if not smooth:
         return cv2.warpAffine(image, matrix, (size, size), flags=cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP)
     factor = 2 ** max(0, int(math.log2(max(min(box.w, box.h) / size, 1.0))))
-    corners = box.corners()
-    limit = np.array(image.shape[1::-1])
-    # Snapping to the halving grid keeps the result continuous as the box moves.
-    x0, y0 = np.clip(corners.min(0) // factor - 1, 0, limit // factor).astype(int) * factor
-    x1, y1 = np.clip(corners.max(0) // factor + 2, 0, limit // factor).astype(int) * factor
+    (a, b, _), (c, d, _) = matrix.tolist()
+    x0, x1 = _span(box.cx, (abs(a) + abs(b)) * size / 2, image.shape[1], factor)
+    y0, y1 = _span(box.cy, (abs(c) + abs(d)) * size / 2, image.shape[0], factor)
     if x1 <= x0 or y1 <= y0:
         return np.zeros((size, size, *image.shape[2:]), image.dtype)
     part = image[y0:y1, x0:x1]
     for _ in range(factor.bit_length() - 1):
         part = cv2.resize(part, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-    matrix[:, 2] += 0.5 - np.array([x0, y0])
+    matrix[:, 2] -= (x0 + (factor - 1) / 2, y0 + (factor - 1) / 2)
     matrix /= factor
-    matrix[:, 2] -= 0.5
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
     return cv2.warpAffine(part, matrix, (size, size), flags=flags, borderValue=cv2.mean(part))
+
+
+def _span(centre: float, reach: float, limit: int, factor: int) -> tuple[int, int]:
+    """The pixels to read along one axis. Snapping to the halving grid keeps a moving cut continuous."""
+    low, high = int((centre - reach) // factor) - 1, int((centre + reach) // factor) + 2
+    return max(0, low) * factor, min(high, limit // factor) * factor

@@ -16,12 +16,15 @@ import numpy as np
 from cotside.cameras.frame import Frame
 from cotside.engines import Engine
 from cotside.regions.boxes import Box, blend, iou
-from cotside.regions.views import close_view, cut_view, view_tensor
+from cotside.regions.views import chest_view, close_view, cut_view, view_tensor
 
 FACE_THRESHOLD = 0.5  # Chosen on validation scenes, for few faces in empty cots.
 THORAX_THRESHOLD = 0.35
 PROPOSAL_THRESHOLD = 0.12  # Low: a proposal costs only a second look.
 PROPOSALS = 5
+SMALLEST_FACE = (
+    0.075  # Of the frame's shorter side. Anything smaller is an ear or a print, and too few pixels for a pulse.
+)
 TILE_SIDES = (1.0, 0.58)  # In frame heights. The smaller shows a face a tenth of the frame high at 22 of 128 pixels.
 
 T = TypeVar("T")
@@ -82,7 +85,7 @@ class Detector:
             cells = cells * np.array([1, -1, 1, 1, 1, 1, -1], np.float32)
         height, width = frame.colour.shape[:2]
         faces, thoraxes = (
-            [box for box in map(view.place, _peaks(kind)) if 0 <= box.cx <= width and 0 <= box.cy <= height]
+            [box for box in map(view.place, peaks(kind)) if 0 <= box.cx <= width and 0 <= box.cy <= height]
             for kind in cells
         )
         return Sighting(faces, thoraxes)
@@ -122,7 +125,8 @@ class Detector:
         """Turn a rough box upright, and judge it by the mean of several close looks."""
         face, looks, thoraxes = proposal, [], []
         for zoom, mirrored in ((1.0, False), (1.0, True), (1.35, False), (1.15, True)):
-            sighting = self.look((yield), close_view(face, zoom), mirrored=mirrored)
+            frame = yield
+            sighting = self.look(frame, close_view(face, zoom), mirrored=mirrored)
             seen = sighting.face_near(face)
             if seen is None:
                 return Patient(None, None)
@@ -132,10 +136,19 @@ class Detector:
             )  # The first look only finds which way is up.
             if zoom < 1.2:
                 thoraxes += [box for box in sighting.thoraxes if belongs(box, face)][:1]
-        if face.confidence < FACE_THRESHOLD:
+        if face.confidence < FACE_THRESHOLD or face.h < SMALLEST_FACE * min(frame.colour.shape[:2]):
             return Patient(None, None)
-        thorax = blend(thoraxes, [box.confidence**2 for box in thoraxes]) if thoraxes else None
+        for mirrored in (False, True) if thoraxes else ():
+            sighting = self.look((yield), chest_view(_mean(thoraxes)), mirrored=mirrored)
+            thoraxes += (
+                2 * [box for box in sighting.thoraxes if belongs(box, face)][:1]
+            )  # These see all of it, so count double.
+        thorax = _mean(thoraxes) if thoraxes else None
         return Patient(face, thorax if thorax and thorax.confidence >= THORAX_THRESHOLD else None)
+
+
+def _mean(boxes: list[Box]) -> Box:
+    return blend(boxes, [box.confidence**2 for box in boxes])
 
 
 def belongs(thorax: Box, face: Box) -> bool:
@@ -148,12 +161,12 @@ def choose(found: list[Patient], width: int, height: int) -> Patient:
 
     def merit(patient: Patient) -> float:
         face = patient.face
-        return face.confidence - 0.8 * math.hypot(face.cx / width - 0.5, face.cy / height - 0.5) if face else -1.0
+        return face.confidence - 0.4 * math.hypot(face.cx / width - 0.5, face.cy / height - 0.5) if face else -1.0
 
     return max(found, key=merit, default=Patient(None, None))
 
 
-def _peaks(cells: np.ndarray) -> list[Box]:
+def peaks(cells: np.ndarray) -> list[Box]:
     """Up to three boxes from (N, 7) cells, each the weighted mean of the cells that agree on it."""
     cells = cells[cells[:, 0] > PROPOSAL_THRESHOLD / 2]
     boxes: list[Box] = []

@@ -31,7 +31,7 @@ from cotside.regions.views import close_view
 from cotside.vitals.history import RATE_HZ
 
 CHECK_EVERY_S, SHED_CHECK_EVERY_S = 0.33, 1.0
-HURRY_S = 2.0  # After a start or a loss the search takes two passes a frame; later, a few a second.
+HURRY_S = 3.0  # After a start or a loss the search takes a pass on every frame; later, on a few a second.
 IDLE_PASS_EVERY_S = 0.1
 MISSES_TO_DROP = 2
 GOOD_MATCH = 0.85  # While the crop is this like its key frame, half the detector's usual score will do.
@@ -74,6 +74,10 @@ class Follower:
         return replace(self.tracker.box, w=self.tracker.box.w / SAMPLED.w, h=self.tracker.box.h / SAMPLED.h)
 
     @property
+    def head_path(self) -> np.ndarray | None:
+        return self.tracker.path if self.tracker and self.kind == "face" else None
+
+    @property
     def knows_skin(self) -> bool:
         """Whether the present skin region has given a rate. Until it has, it may be anything."""
         return self._home is not None and self._home.seen_s > self._since_s
@@ -108,8 +112,8 @@ class Follower:
                 self.tracker = self.kind = None
         if self.tracker is None and self._pacing.shed < 2 and self._grid.history.span_s * RATE_HZ >= SEARCH_FRAMES - 2:
             # Skin that was not there with the patient is a carer's.
-            allowed = ~self._grid.changed_since(self._home.scene) if self._home else np.ones(self._grid.shape, bool)
-            if box := find_pulsing_skin(self._grid, frame.t_s, allowed):
+            arrived = self._grid.changed_since(self._home.scene) if self._home else np.zeros(self._grid.shape, bool)
+            if box := find_pulsing_skin(self._grid, frame.t_s, arrived):
                 self.tracker, self.kind = self._track(frame, box, False), "skin"
                 self._since_s, self._skin_until_s = frame.t_s, frame.t_s + SKIN_TRIAL_S
 
@@ -129,8 +133,7 @@ class Follower:
             self._search = self._detector.search(last_place + sweep_views(width, height))
             next(self._search)
         try:
-            for _ in range(2 if hurry else 1):
-                self._search.send(frame)
+            self._search.send(frame)
         except StopIteration as done:
             self._search, self._searched = None, True
             patient = choose([p for p in done.value if p.face is None or self._may_be_patient(p.face)], width, height)
@@ -144,6 +147,8 @@ class Follower:
         home = self._home
         if home is None:
             return True
+        if self._grid.has_hand_on(face, home.scene):
+            return False
         if (
             home.face is None
         ):  # A prone patient may turn over. A face that arrives while the skin still pulses is another's.
@@ -177,10 +182,13 @@ class Follower:
                 self.drop(frame.t_s)
             return
         self._misses = 0
+        if self._home is not None and self._grid.has_hand_on(face, self._home.scene):
+            self._home.seen_s = frame.t_s
+            return  # Keep the key frame from before the hand, so that the patches under it stay marked as covered.
         self._strays = self._strays + 1 if iou(seen, face) < REANCHOR_IOU else 0
         if self._strays >= (4 if tracker.match > GOOD_MATCH else 1):
             tracker.move(frame, _sampled(seen))
-            self._strays = 0
+            self._strays, self._since_s = 0, frame.t_s
         elif seen.confidence > FACE_THRESHOLD and (
             tracker.covered.mean() > 0.7 or (tracker.match < GOOD_MATCH and tracker.covered.mean() < 0.25)
         ):

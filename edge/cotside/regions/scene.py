@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cv2
 import numpy as np
 
 from cotside.cameras.frame import Frame
@@ -11,7 +12,7 @@ from cotside.vitals.history import RATE_HZ, History
 CELLS = 15  # Along the shorter side, so that an infant's forearm fills a cell.
 REFERENCE_CELLS = 48
 SAME_HUE = 0.09  # Distance in log chromaticity within which a cell may be the patient's own skin.
-CHANGED = 0.18  # Log colour difference, beyond any change of light, that means a cell shows something else.
+CHANGED = 0.1  # Log colour difference, beyond any change of light, that means a cell shows something else.
 
 
 def hue(colour: np.ndarray) -> np.ndarray:
@@ -41,6 +42,17 @@ class SceneGrid:
     def changed_since(self, earlier: np.ndarray) -> np.ndarray:
         change = np.log((self.latest + 8) / (earlier + 8))
         return np.abs(change - np.median(change, (0, 1))).max(-1) > CHANGED
+
+    def has_hand_on(self, face: Box, earlier: np.ndarray) -> bool:
+        """Whether new skin runs from the frame's edge onto the face, as a carer's arm does and a patient's own does not."""
+        red, green, blue = self.latest.transpose(2, 0, 1)
+        _, labels = cv2.connectedComponents(
+            (self.changed_since(earlier) & (red > green) & (red > blue)).astype(np.uint8)
+        )
+        distance, rim = self.distance(face), np.ones(self.shape, bool)
+        rim[1:-1, 1:-1] = False
+        reaching = np.isin(labels, labels[rim & (distance > 1.1)]) & (labels > 0)
+        return bool(reaching[distance <= max(0.45, distance.min())].mean() > 0.25)
 
     def surround(self, region: Box, end_s: float, frames: int) -> np.ndarray | None:
         """The relative change of colour, (frames, 3), in what lies round `region` and is not its skin."""

@@ -19,16 +19,17 @@ MIN_SHARE = (
     0.42  # Of a cell's power that lies at one rate. Noise seldom reaches this in a cell and its neighbour at once.
 )
 PULSE_BAND_BPM = 14.0  # Half the width of a line in four seconds of signal.
+MAX_ARRIVED = 0.2
 MAX_AMPLITUDE = 0.03  # A larger change of hue than this is an edge moving, not blood.
 
 
-def find_pulsing_skin(grid: SceneGrid, end_s: float, allowed: np.ndarray) -> Box | None:
-    """A box round the best cluster of `allowed` cells that are reddish and pulse together."""
+def find_pulsing_skin(grid: SceneGrid, end_s: float, arrived: np.ndarray) -> Box | None:
+    """A box round the best cluster of reddish cells that pulse together, unless it has `arrived` lately."""
     red, green, blue = grid.latest.transpose(2, 0, 1)
     # Against the scene's own average, so that skin still counts as red under a blue lamp.
     tint = hue(grid.latest) - hue(grid.latest).mean((0, 1))
     reddish = ((red > green) & (red > blue)) | (tint[..., 0] > tint[..., 1:].max(-1) + 0.05)
-    cells = np.flatnonzero(allowed & reddish & (green > DARK_LEVEL))
+    cells = np.flatnonzero(reddish & (green > DARK_LEVEL))
     if len(cells) < 2:
         return None
     change = spectra.relative(grid.history.window(end_s, SEARCH_FRAMES, pick=cells))
@@ -45,8 +46,10 @@ def find_pulsing_skin(grid: SceneGrid, end_s: float, allowed: np.ndarray) -> Box
     )
 
     best: tuple[float, np.ndarray] | None = None
-    for seed in np.argsort(-shares.max(0), axis=None)[:6]:
-        row, column = np.unravel_index(seed, grid.shape)
+    tried, clearest = np.zeros(grid.shape, bool), shares.max(0)
+    for _ in range(6):
+        row, column = np.unravel_index(np.where(tried, 0, clearest).argmax(), grid.shape)
+        tried[row, column] = True
         rate = shares[:, row, column].argmax()
         if shares[rate, row, column] < MIN_SHARE:
             break
@@ -56,8 +59,11 @@ def find_pulsing_skin(grid: SceneGrid, end_s: float, allowed: np.ndarray) -> Box
         _, labels = cv2.connectedComponents((in_step & (shares[rate] > 0.6 * MIN_SHARE)).astype(np.uint8))
         cluster = labels == labels[row, column]
         merit = float((shares[rate][cluster] ** 2).sum())
-        if labels[row, column] and cluster.sum() >= 2 and (best is None or merit > best[0]):
+        # The whole cluster is judged, since parts of a hand may happen to match the bedding that they hide.
+        belongs = cluster.sum() >= 2 and arrived[cluster].mean() < MAX_ARRIVED and (~arrived[cluster]).sum() >= 2
+        if labels[row, column] and belongs and (best is None or merit > best[0]):
             best = merit, cluster
+        tried |= cluster if labels[row, column] else False
     if best is None:
         return None
     centres = (np.argwhere(best[1])[:, ::-1] + 0.5).astype(np.float32) * grid.cell

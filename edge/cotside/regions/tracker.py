@@ -14,9 +14,11 @@ from cotside.vitals.window import Recorder
 
 CROP = 80  # Pixels a side: enough that rounding to whole grey levels averages away in each patch.
 SETTLED = 0.0015  # In crop widths. A smaller correction is applied to the next frame, not to this one.
+STILL = 0.0003  # And one smaller than this is noise.
 MAX_STEPS = 5
 LOST_MATCH = 0.3  # Below this correlation the alignment is guessing, and the crop stays where it was.
 COVER_GRID = 5
+COVER_EVERY_S = 0.12
 COVER_CHANGE = 0.16  # A patch whose log colour has moved this far, beyond any change of light, shows something else.
 COVER_NEARER_MM = 30.0  # About the thickness of a hand.
 
@@ -34,7 +36,7 @@ class Tracker:
         self.box, self.recorder = box, recorder
         self._follow, self._sampler = follow, sampler
         self._size = max(CROP, recorder.grid)
-        self._path = np.zeros(4)
+        self.path = np.zeros(4)
         self.rekey(frame)
 
     def rekey(self, frame: Frame) -> None:
@@ -43,7 +45,7 @@ class Tracker:
         self._aligner = Aligner(crop)
         self._key_colour = np.log(patch_means(crop, COVER_GRID) + 8)
         self._key_depth = self._patch_depths(frame)
-        self.match = 1.0
+        self.match, self._cover_due_s = 1.0, frame.t_s
         self.covered = np.zeros((COVER_GRID, COVER_GRID), bool)
 
     def move(self, frame: Frame, box: Box) -> None:
@@ -58,16 +60,22 @@ class Tracker:
         for _ in range(MAX_STEPS if self._follow else 1):
             crop = cut(frame.colour, box, self._size)
             step, self.match = self._aligner.measure(crop)
-            box, moved = corrected(box, step), moved + step
-            if np.abs(step).max() < SETTLED:
+            size = np.abs(step).max()
+            if size > STILL:
+                box, moved = corrected(box, step), moved + step
+            if size < SETTLED:
                 break
         if self._follow and self.match > LOST_MATCH:
-            self.box, self._path, moved = box, self._path + moved, np.zeros(4)
+            self.box, self.path, moved = box, self.path + moved, np.zeros(4)
         elif self._follow:
             crop = cut(frame.colour, self.box, self._size)
         patches = patch_means(crop, self.recorder.grid)
-        self.covered = self._covered(frame, patches if len(patches) == COVER_GRID else patch_means(crop, COVER_GRID))
-        self.recorder.add(frame.t_s, patches, self._path + moved, self.covered, self._sampler(crop))
+        if frame.t_s >= self._cover_due_s:
+            self.covered, self._cover_due_s = (
+                self._covered(frame, patch_means(crop, COVER_GRID)),
+                frame.t_s + COVER_EVERY_S,
+            )
+        self.recorder.add(frame.t_s, patches, self.path + moved, self.covered, self._sampler(crop))
 
     def _covered(self, frame: Frame, patches: np.ndarray) -> np.ndarray:
         change = (np.log(patches + 8) - self._key_colour).reshape(-1, 3)

@@ -12,6 +12,7 @@ from cotside.regions.boxes import Box, cut
 
 CLOSE_VIEW_FACES = 3.4  # A close view is this many face widths across: room for the thorax, and a sharp face.
 CLOSE_VIEW_DROP = 0.55  # Its centre lies this many face widths towards the feet.
+CHEST_VIEW_THORAXES = 2.4
 CONTRAST_FLOOR = 6.0  # Grey levels. Keeps a blank view's noise from being stretched into texture.
 DEPTH_SPAN_MM = 250.0  # About the height of a patient above the bed.
 
@@ -20,6 +21,12 @@ def close_view(face: Box, zoom: float = 1.0) -> Box:
     """The upright view of a face and the thorax below it."""
     side = CLOSE_VIEW_FACES * face.w / zoom
     return Box(*face.point(0, CLOSE_VIEW_DROP / zoom * face.w / face.h), side, side, face.angle_deg)
+
+
+def chest_view(thorax: Box) -> Box:
+    """The upright view of a thorax, with the head above it."""
+    side = CHEST_VIEW_THORAXES * max(thorax.w, thorax.h)
+    return Box(*thorax.point(0, -0.15), side, side, thorax.angle_deg)
 
 
 def cut_view(

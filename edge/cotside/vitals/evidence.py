@@ -15,6 +15,8 @@ from cotside.vitals.window import LATELY, Window
 SIGNS = (
     "strength",  # Of the wave at the rate. The student's shrinks when it is unsure.
     "strength_now",  # The same in the last three seconds.
+    "sureness",  # Both again without the logarithm, which flattens the top of the student's range.
+    "sureness_now",
     "purity",  # The share of the wave's power that is at the rate.
     "steadiness",  # Whether the window's two halves have the same rate.
     "pos_prominence",  # Whether POS, independently, has a line there.
@@ -22,19 +24,25 @@ SIGNS = (
     "below",  # A line at half the rate, which would make this its overtone.
     "agreement",  # With the last reading.
     "track_record",  # How long, and how purely, this rate has been seen before this window began.
+    "best_seen",  # The greatest strength that this rate has had lately.
+    "blood",  # Whether its colour is that of blood or of a lamp.
     "filled",
     "rate",  # Slow rates share their band with movement.
 )
 MEMORY = 20  # Readings.
 
 
+def same_rate(a_bpm: float, b_bpm: float) -> bool:
+    return abs(a_bpm - b_bpm) < 6 + 0.05 * b_bpm
+
+
 class Evidence:
     """Follows one region."""
 
     def __init__(self) -> None:
-        self._past: deque[tuple[float, float]] = deque(maxlen=MEMORY)
+        self._past: deque[tuple[float, float, float]] = deque(maxlen=MEMORY)
 
-    def signs(self, window: Window, pulse: Pulse) -> np.ndarray:
+    def signs(self, window: Window, pulse: Pulse, blood_log_odds: float) -> np.ndarray:
         bpm, wave = pulse.bpm, pulse.wave[-LATELY:]
         index, near = spectra.nearest(bpm), np.abs(spectra.BPM - bpm) <= 5
         whole = spectra.power(wave)
@@ -43,12 +51,15 @@ class Evidence:
         colour = window.patches[-window.lately :].mean((1, 2))
         second = spectra.power(spectra.detrended(pos(colour)))
         purity = spectra.share_near(whole, bpm, 8 * LATELY / len(wave))
-        earlier = [share for rate, share in list(self._past)[:-3] if abs(rate - bpm) < 6 + 0.05 * bpm]
+        strength = math.log(whole[near].max() + 1e-14)
+        earlier = [share for rate, share, _ in list(self._past)[:-3] if same_rate(rate, bpm)]
         last_bpm = self._past[-1][0] if self._past else bpm + 2
-        self._past.append((bpm, purity))
+        self._past.append((bpm, purity, strength))
         signs = (
-            math.log(whole[near].max() + 1e-14),
+            strength,
             math.log(now[near].max() + 1e-14),
+            min(float(whole[near].max()), 2.5),
+            min(float(now[near].max()), 2.5),
             math.log((purity + 0.01) / (1.03 - purity)),
             -math.log(2 + abs(early - late)),
             math.log(1 + min(spectra.prominence(second, bpm), 100)),
@@ -58,6 +69,8 @@ class Evidence:
             else math.log(0.3),
             -math.log(1 + min(abs(bpm - last_bpm), 15)),
             math.log(1 + sum(earlier)),
+            max(past for rate, _, past in self._past if same_rate(rate, bpm)),
+            math.asinh(max(-10.0, min(blood_log_odds, 10.0))),
             window.lately / LATELY,
             math.log(bpm / 100),
         )

@@ -21,6 +21,7 @@ LIGHT_FLOOR = 0.0004
 LINE_PROMINENCE = 10.0
 LIGHT_SHARE = 0.3  # The surroundings must show at least this much of the skin's change to be its cause.
 NEAR_BPM = 6.0
+MAX_LINES = 5
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def _lines(powers: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
     strong = powers > floor
     peaks = np.flatnonzero(strong[1:-1] & (powers[1:-1] >= powers[:-2]) & (powers[1:-1] > powers[2:])) + 1
     near = np.zeros(len(powers), bool)
-    for bpm in spectra.BPM[peaks]:
+    for bpm in spectra.BPM[peaks[np.argsort(-powers[peaks])[:MAX_LINES]]]:
         if spectra.prominence(powers, bpm) > LINE_PROMINENCE:
             near |= np.abs(spectra.BPM - bpm) <= NEAR_BPM
     return near
@@ -77,13 +78,3 @@ def without_disturbances(window: Window) -> Window:
     gains = np.linalg.solve(slopes.T @ slopes + len(slopes) * np.eye(basis.shape[1]), slopes.T @ targets)
     cleaned = np.exp(logs - basis @ gains) - 2
     return replace(window, patches=np.maximum(cleaned, 0).reshape(window.patches.shape).astype(np.float32))
-
-
-def is_one_colour(window: Window, bpm: float) -> bool:
-    """Whether the rhythm is clearly in one channel alone, as an LED's is. Blood changes all three."""
-    lines = spectra.spectrum(spectra.relative(window.patches[-window.lately :].mean((1, 2))))
-    index = spectra.nearest(bpm)
-    sizes = np.abs(lines[index])
-    floors = np.median(np.abs(lines[np.abs(spectra.BPM - bpm) < 45]), 0)
-    weaker = np.argsort(sizes)[:2]
-    return bool((np.maximum(sizes[weaker], floors[weaker]) < 0.15 * sizes.max()).all())

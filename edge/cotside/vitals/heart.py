@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,14 +11,17 @@ from cotside.cameras.frame import MIN_FPS
 from cotside.reading import Status
 from cotside.regions.light import DARK_LEVEL
 from cotside.vitals import spectra
+from cotside.vitals.colour_test import LED_ODDS, blood_log_odds
 from cotside.vitals.confidence import probability
-from cotside.vitals.evidence import Evidence
-from cotside.vitals.false_pulses import find_rhythms, is_one_colour
+from cotside.vitals.evidence import Evidence, same_rate
+from cotside.vitals.false_pulses import find_rhythms
 from cotside.vitals.history import RATE_HZ
 from cotside.vitals.methods.base import Method
 from cotside.vitals.window import Recorder, Window
 
-MIN_CONFIDENCE = 0.8
+MIN_CONFIDENCE = 0.75
+NEW_RATE_CONFIDENCE = 0.9
+SHOWN_LATELY_S = 30
 MIN_FILLED_S = 5.0  # Two and a half beats of the slowest heart.
 MAX_COVERED = 0.75
 RESTLESS = 0.02  # Region widths of movement in the pulse's band, above which it gets the blame for a poor signal.
@@ -39,28 +43,47 @@ class Estimate:
 class HeartReader:
     """Follows one region."""
 
-    def __init__(self, method: Method, weights: np.ndarray, min_confidence: float = MIN_CONFIDENCE) -> None:
-        self.method, self._weights, self._min_confidence = method, weights, min_confidence
+    def __init__(self, method: Method, weights: np.ndarray) -> None:
+        self.method, self._weights = method, weights
         self.recorder = Recorder(method.frames, method.grid)
         self._evidence = Evidence()
+        self._last = Estimate("warming_up")
+        self._shown: deque[float | None] = deque(maxlen=SHOWN_LATELY_S)
 
     def read(self, window: Window) -> Estimate:
+        estimate = self._estimate(window)
+        admitted = self._admit(estimate)
+        self._last = estimate
+        self._shown.append(estimate.bpm if admitted else None)
+        return replace(estimate, status="ok") if admitted else estimate
+
+    def _estimate(self, window: Window) -> Estimate:
         if status := _unfit(window):
             return Estimate(status)
         rhythms = find_rhythms(window)
         pulse = self.method.read(window, rhythms)
-        if pulse is None:
+        if pulse is None or not spectra.MIN_BPM - OUT_OF_RANGE_BPM <= pulse.bpm <= spectra.MAX_BPM + OUT_OF_RANGE_BPM:
             return Estimate(_blame(window))
-        signs = self._evidence.signs(window, pulse)
+        window = replace(window, filled=len(pulse.wave))  # After a sudden change, only the stretch that gave the rate.
+        against_lamps, against_leds = blood_log_odds(window, pulse.bpm)
+        signs = self._evidence.signs(window, pulse, against_lamps)
         if status := rhythms.objection(pulse.bpm):
             return Estimate(status)
         bpm = float(np.clip(pulse.bpm, spectra.MIN_BPM, spectra.MAX_BPM))
-        if abs(bpm - pulse.bpm) > OUT_OF_RANGE_BPM or is_one_colour(window, bpm):
+        if against_leds < -LED_ODDS:
             return Estimate(_blame(window))
         confidence = probability(self._weights, signs)
-        return Estimate(
-            "ok" if confidence >= self._min_confidence else _blame(window), bpm, confidence, signs, pulse.wave
-        )
+        return Estimate(_blame(window), bpm, confidence, signs, pulse.wave)
+
+    def _admit(self, estimate: Estimate) -> bool:
+        """A rate that carries on from one shown lately must be sure; a new one must be surer, and seen twice running."""
+        if estimate.bpm is None or estimate.confidence < MIN_CONFIDENCE:
+            return False
+        if any(bpm is not None and same_rate(bpm, estimate.bpm) for bpm in self._shown):
+            return True
+        last = self._last
+        repeated = last.bpm is not None and same_rate(last.bpm, estimate.bpm)
+        return repeated and estimate.confidence >= NEW_RATE_CONFIDENCE
 
 
 def _level(window: Window) -> float:

@@ -54,8 +54,8 @@ def taper(count: int, flat: float = 0.5) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _basis(count: int, flat: float) -> np.ndarray:
-    turns = 2 * np.pi * BPM[:, None] / 60 * np.arange(count) / RATE_HZ
-    return (2 * taper(count, flat) * np.stack([np.cos(turns), -np.sin(turns)])).astype(np.float32)
+    turns = (2 * np.pi * (BPM[:, None] / 60 * np.arange(count) / RATE_HZ % 1)).astype(np.float32)
+    return 2 * taper(count, flat).astype(np.float32) * np.stack([np.cos(turns), -np.sin(turns)])
 
 
 def spectrum(signal: np.ndarray, flat: float = 0.5) -> np.ndarray:
@@ -69,7 +69,7 @@ def power(signal: np.ndarray, flat: float = 0.5) -> np.ndarray:
 
 
 def nearest(bpm: float) -> int:
-    return int(np.clip(round(bpm - BPM[0]), 0, len(BPM) - 1))
+    return max(0, min(round(float(bpm - BPM[0])), len(BPM) - 1))
 
 
 def peak_bpm(powers: np.ndarray, near: int | None = None, within: int = 6) -> float:
@@ -87,4 +87,5 @@ def share_near(powers: np.ndarray, bpm: float, within_bpm: float = 8.0) -> float
 def prominence(powers: np.ndarray, bpm: float) -> float:
     """The power at a rate against the median on either side of it. Unlike a share, it is fair to sloping noise."""
     away = np.abs(BPM - bpm)
-    return float(powers[nearest(bpm)] / (np.median(powers[(away > 10) & (away < 45)]) + 1e-30))
+    beside = np.sort(powers[(away > 10) & (away < 45)])
+    return float(powers[nearest(bpm)] / (beside[len(beside) // 2] + 1e-30)) if len(beside) else 0.0

@@ -21,8 +21,8 @@ from cotside_training.recipes.detector_views import Sample, ViewSampler, choose_
 CLIP_EVERY, CLIP_FRAMES = 6, 4  # Single frames teach appearance fastest; every sixth batch is of clips.
 CORE = 0.27  # Cells this near a box's centre, in box sizes, must fire.
 HALO = 0.42  # Cells between the core and here are neither rewarded nor punished.
-MINED_SHARE = 5  # One view in this many is a close look at something that the model has just taken for a face.
-CLASS_WEIGHTS = (1.0, 0.5)
+MINED_SHARE = 6  # One view in this many is a close look at something that the model has just taken for a face.
+CLASS_WEIGHTS = (1.0, 0.75)
 
 
 def detection_loss(model: Detector, raw: Tensor, boxes: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ def _stack(samples: list[Sample]) -> tuple[Tensor, Tensor]:
 class DetectorRecipe:
     name = "detector"
     learning_rate = 4e-3
-    default_steps = 14000
+    default_steps = 12000
 
     def __init__(self, data: Path | None, seed: int, batch: int = 32, validation_size: int = 640) -> None:
         self.config = DetectorConfig()

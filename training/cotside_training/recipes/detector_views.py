@@ -9,12 +9,12 @@ import cv2
 import numpy as np
 
 from cotside.regions.boxes import Box
-from cotside.regions.views import close_view, cut_view, view_tensor
+from cotside.regions.views import chest_view, close_view, cut_view, view_tensor
 from cotside_calibration.phantom.canvas import Rng, log_uniform
 from cotside_calibration.phantom.fabrics import scrap
 from cotside_calibration.phantom.photos import Photos
 from cotside_calibration.phantom.scenes import random_scene
-from cotside_calibration.phantom.stills import Still, photograph, relight
+from cotside_calibration.phantom.stills import Still, foreshortened, photograph, relight
 
 POOL = 3000  # Painting a scene costs as much as training on three views, so each is shown several times.
 NEW_SCENES_A_VIEW = 1 / 16
@@ -70,7 +70,7 @@ class ViewSampler:
         rng = np.random.default_rng([self.seed, number])
         height = int(rng.integers(200, 280))
         width = int(height * rng.uniform(1, 1.6))
-        if self.photos is not None and rng.random() < 0.07:
+        if self.photos is not None and rng.random() < 0.12:
             room = scrap(rng, self.photos.background(rng), width, height, 0.6)
             return Still(room, np.zeros((height, width), np.uint16), None, None)
         face_height = height * log_uniform(rng, 0.12, 0.5)
@@ -78,7 +78,11 @@ class ViewSampler:
             height = int(rng.integers(90, 130))
             width, face_height = int(height * rng.uniform(0.8, 1.7)), height * rng.uniform(0.55, 1.05)
         still = photograph(rng, random_scene(rng, width, height, face_height, self.photos, empty=rng.random() < 0.1))
-        if rng.random() < 0.12:  # The black corners of a rotated or letterboxed picture.
+        if rng.random() < 0.4:  # Mapped Kinect depth is coarser than the colour.
+            still.depth_mm = np.ascontiguousarray(still.depth_mm[1::3, 1::3])
+        if rng.random() < 0.3:
+            return foreshortened(still, rng.uniform(0.7, 0.95))
+        if rng.random() < 0.15:  # The black corners of a rotated or letterboxed picture.
             keep = np.zeros((height, width), np.uint8)
             anchor = still.face or Box(width / 2, height / 2, 1, 1)
             window = Box(
@@ -95,19 +99,20 @@ class ViewSampler:
 def choose_view(rng: Rng, still: Still) -> Box:
     height, width = still.colour.shape[:2]
     kind, face = rng.random(), still.face
-    if face is not None and kind < 0.42:  # A close view, aimed by a rough or a good proposal.
+    if face is not None and kind < 0.56:  # A close view of the face or the chest, aimed by a rough or a good proposal.
         error = rng.choice([0.35, 1.0])
         size = np.exp(rng.normal(0, 0.2 * error))
-        rough = face.place(Box(*rng.normal(0, 0.16 * error, 2), size, size, rng.normal(0, 32 * error)))
-        return close_view(rough, rng.uniform(0.9, 1.45))
-    if face is not None and kind < 0.88:  # A search view, with the face anywhere in it.
+        miss = Box(*rng.normal(0, 0.16 * error, 2), size, size, rng.normal(0, 32 * error))
+        if kind < 0.12 and still.thorax is not None:
+            return chest_view(still.thorax.place(miss))
+        return close_view(face.place(miss), rng.uniform(0.85, 1.45))
+    if face is not None and kind < 0.91:  # A search view, with the face anywhere in it.
         widest = max(width, height, 1.9 * face.h)
         side = log_uniform(rng, max(1.6 * face.h, min(90, widest)), max(1.6 * face.h, min(widest, 9 * face.h)))
         centre = np.array([face.cx, face.cy]) + rng.uniform(-1, 1, 2) * (side / 2 - 0.35 * face.h)
-        slack = (
-            np.abs(np.array([width, height]) - side) / 2
-        )  # Like the search, keep as much of the view in frame as can be.
-        x, y = np.clip(centre, [width / 2, height / 2] - slack, [width / 2, height / 2] + slack)
+        middle = np.array([width, height]) / 2
+        slack = np.abs(middle - side / 2)  # Like the search, keep as much of the view in frame as can be.
+        x, y = np.clip(centre, middle - slack, middle + slack)
         return Box(x, y, side, side, 90 * rng.integers(4) + rng.choice([0, rng.uniform(-45, 45)]))
     side = max(width, height) * log_uniform(
         rng, 0.35, 1.0 if rng.random() < 0.75 else 2.5

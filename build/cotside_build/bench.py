@@ -1,0 +1,111 @@
+"""Does this box keep up? Each figure is taken in a fresh process, so that making the clip does not count."""
+
+from __future__ import annotations
+
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from cotside.engines import tensorrt
+from cotside.errors import CotsideError, InputError
+from cotside.settings import Settings
+
+FORMAT_VERSION = 1
+MAX_DROPPED = 0.01
+# The yardstick: what any program pays to see the pictures.
+DECODE = """
+import sys, av
+with av.open(sys.argv[1]) as file:
+    for frame in file.decode(video=0):
+        frame.to_ndarray(format="bgr24")
+"""
+ANALYZE = """
+import sys
+from cotside.cli import main
+code = main(["analyze", *sys.argv[1:]])
+from cotside.realtime.system import memory_mb
+print(memory_mb(peak=True))
+sys.exit(code)
+"""
+
+
+def hardware() -> dict[str, Any]:
+    name, gpu = platform.processor(), None
+    with suppress(OSError, StopIteration):
+        name = next(
+            line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith("model name")
+        ).split(": ")[1]
+    with suppress(OSError):  # A Jetson names itself here.
+        name = Path("/proc/device-tree/model").read_text().strip("\0")
+    with suppress(CotsideError):
+        gpu = tensorrt.gpu_name()
+    memory_gb = round(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30), 1)
+    return {
+        "cpu": name,
+        "cores": os.cpu_count(),
+        "memory_gb": memory_gb,
+        "gpu": gpu,
+        "system": platform.platform(),
+        "python": platform.python_version(),
+    }
+
+
+def _python(*arguments: str, given: str = "") -> tuple[str, float]:
+    """A child's output, and the CPU seconds that it used."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    child = subprocess.run([sys.executable, *arguments], input=given, capture_output=True, text=True, check=False)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    if child.returncode:
+        cause = child.stderr.strip().rpartition("\n")[2].removeprefix("cotside: error: ")
+        raise (InputError if child.returncode == 2 else CotsideError)(
+            cause or f"the measured process died with code {child.returncode}"
+        )
+    sys.stderr.write(child.stderr)
+    return child.stdout, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def real_time(settings: Settings, seconds: float) -> dict[str, Any]:
+    """The service at the source's own pace, held against its budgets."""
+    output, _ = _python(
+        "-m", "cotside_build.bench_child", str(seconds), str(time.monotonic()), given=settings.model_dump_json()
+    )
+    figures = json.loads(output)
+    faults = [
+        f"{stage} p99 {timing['p99_ms']:.1f} ms is over its {timing['budget_ms']:g} ms"
+        for stage, timing in figures["stages"].items()
+        if timing["p99_ms"] > timing["budget_ms"]
+    ]
+    if figures["late_readings"]:
+        faults.append(f"{figures['late_readings']} readings were late")
+    if figures["dropped_frames"] > MAX_DROPPED * figures["frames"]:
+        faults.append(f"{figures['dropped_frames']} of {figures['frames']} frames were dropped")
+    if not figures["stages"]["reading"]["count"]:
+        faults.append("no reading was measured")
+    return {"format": FORMAT_VERSION, "passed": not faults, "faults": faults, **figures, "hardware": hardware()}
+
+
+def against_decoding(settings: Settings) -> dict[str, float]:
+    """Whole-process CPU of `cotside analyze`, against merely decoding the same file to BGR."""
+    path = settings.require("source")
+    _, decode_s = _python("-c", DECODE, path)
+    output, analyze_s = _python(
+        "-c",
+        ANALYZE,
+        path,
+        "--method",
+        settings.method,
+        *(["--bundle", str(settings.bundle)] if settings.bundle else []),
+    )
+    return {
+        "decode_cpu_s": round(decode_s, 2),
+        "analyze_cpu_s": round(analyze_s, 2),
+        "cpu_ratio": round(analyze_s / decode_s, 2),
+        "peak_memory_mb": float(output.split()[-1]),
+    }

@@ -1,0 +1,42 @@
+"""The benchmark's video: 720p MJPEG at 30 frames a second, of any length."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+from pathlib import Path
+
+import av
+
+from cotside.cameras.writer import TICK, write_video
+from cotside_calibration.phantom.clips import Clip
+from cotside_calibration.phantom.conditions import Light, Motion
+from cotside_calibration.phantom.kinect import CALIBRATION, open_recording_to_write, write_kinect_recording
+from cotside_calibration.phantom.video import Phantom
+
+# Four seconds hold exactly nine beats and three breaths, so they can be repeated without a seam.
+LOOP = Clip(
+    seed=11, seconds=4, hr_bpm=135, rr_bpm=45, variability=0, width=1280, height=720,
+    light=Light(drift=0), motion=Motion(sway=0, rock=0.01, rock_hz=0.25),
+)  # fmt: skip
+
+
+def write_bench_clip(path: Path, seconds: float, depth: bool = False) -> None:
+    loop, count = path.with_name(f"loop-{path.name}"), round(LOOP.seconds * LOOP.fps)
+    frames = itertools.islice(Phantom(replace(LOOP, depth=depth, depth_noise_mm=0, depth_invalid=0)), count)
+    (write_kinect_recording if depth else write_video)(loop, frames)
+    with av.open(str(loop)) as source, open_recording_to_write(path) as target:
+        tracks = {}
+        for stream in source.streams.video:
+            tracks[stream.index] = copy = target.add_stream_from_template(stream)
+            copy.metadata["title"] = stream.metadata["title"]
+            if stream.codec_context.name == "rawvideo":
+                target.add_attachment("calibration.json", "application/octet-stream", CALIBRATION.encode())
+        packets = [(packet.stream.index, bytes(packet)) for packet in source.demux(source.streams.video) if packet.size]
+        for index in range((round(seconds * LOOP.fps) + 1) * len(tracks)):
+            track, content = packets[index % len(packets)]
+            packet = av.Packet(content)
+            packet.stream, packet.time_base, packet.is_keyframe = tracks[track], TICK, True
+            packet.pts = packet.dts = round(index // len(tracks) / LOOP.fps / TICK)
+            target.mux(packet)
+    loop.unlink()

@@ -1,0 +1,137 @@
+"""`cotside build`, `bench` and `pack`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import logging
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from cotside.commands.options import add_monitor_options, seconds, whole_number
+from cotside.commands.terminal import aligned
+from cotside.errors import CotsideError
+
+log = logging.getLogger(__name__)
+
+DEFAULT_PRECISION = {"cpu": "fp32", "tensorrt": "fp16"}  # On the CPU, the one that measured fastest.
+
+
+def configure_build(parser: argparse.ArgumentParser) -> None:
+    """Quantize and compile the two models into a checked bundle."""
+    parser.add_argument(
+        "--target", choices=(*DEFAULT_PRECISION, "auto"), default="cpu", help="auto is tensorrt where a GPU can be used"
+    )
+    parser.add_argument(
+        "--precision", choices=("fp32", "fp16", "int8"), help="default: fp32 for cpu, fp16 for tensorrt"
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder, or a bundle to replace")
+    parser.add_argument("--detector", type=Path, metavar="ONNX", help="your own, in place of the shipped one")
+    parser.add_argument("--student", type=Path, metavar="ONNX")
+    parser.add_argument(
+        "--recordings", type=Path, nargs="+", metavar="FILE", help="to calibrate and gate on (default: the phantom)"
+    )
+    parser.add_argument("--keep-float", nargs="+", metavar="LAYER", help="layers to leave in fp32; * matches anything")
+    parser.add_argument(
+        "--every-layer", action="store_true", help="lower all other layers, not just those that measure as harmless"
+    )
+    parser.add_argument(
+        "--if-stale", action="store_true", help="do nothing if --out already suits this box and these models"
+    )
+    parser.set_defaults(run=run_build)
+
+
+def run_build(args: argparse.Namespace) -> None:
+    from cotside_build.bundling import Order, best_target, build_bundle, current_manifest
+
+    args.target = best_target() if args.target == "auto" else args.target
+    given = {name: value for name, value in vars(args).items() if name not in ("run", "if_stale") and value is not None}
+    order = Order(**{"precision": DEFAULT_PRECISION[args.target], **given})
+    manifest = (current_manifest(order) if args.if_stale else None) or build_bundle(order)
+    print(
+        json.dumps(
+            {"bundle": str(args.out), **{key: manifest[key] for key in ("target", "precision", "tensorrt", "gate")}},
+            indent=1,
+        )
+    )
+
+
+def configure_bench(parser: argparse.ArgumentParser) -> None:
+    """Measure latency, CPU and memory, and fail if this box is over budget."""
+    parser.add_argument("--source", help="a file or a camera (default: a phantom clip, 720p MJPEG)")
+    parser.add_argument("--seconds", type=seconds, default=30.0)
+    parser.add_argument("--format", choices=("table", "json"), default="table")
+    parser.add_argument(
+        "--against-decoding", action="store_true", help="also compare analyze's CPU with merely decoding the file"
+    )
+    parser.add_argument("--depth", action="store_true", help="make the phantom clip a Kinect recording, with depth")
+    parser.add_argument(
+        "--soak",
+        type=whole_number(2, 1000),
+        metavar="HOURS",
+        help="instead, watch memory over this many hours, accelerated",
+    )
+    add_monitor_options(parser)
+    parser.set_defaults(run=run_bench)
+
+
+def run_bench(args: argparse.Namespace) -> None:
+    from cotside.settings import load_settings
+    from cotside_build import bench
+    from cotside_build.bench_clip import write_bench_clip
+
+    settings = load_settings(vars(args))
+    if args.soak:
+        from cotside_build.soak import MAX_GROWTH_MB, soak
+
+        print(json.dumps(figures := soak(settings, args.soak), indent=1))
+        if figures["growth_mb"] >= MAX_GROWTH_MB:
+            raise CotsideError(
+                f"memory grew by {figures['growth_mb']} MB, which is over {MAX_GROWTH_MB:g}; report this as a leak"
+            )
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        if args.source is None:
+            log.info("rendering the phantom clip")
+            write_bench_clip(Path(scratch, "bench.mkv"), args.seconds, args.depth)
+            settings = settings.model_copy(update={"source": str(Path(scratch, "bench.mkv"))})
+        figures = bench.real_time(settings, args.seconds)
+        if args.against_decoding:
+            figures["against_decoding"] = bench.against_decoding(settings)
+    print(json.dumps(figures, indent=1) if args.format == "json" else _bench_table(figures))
+    if figures["faults"]:
+        raise CotsideError(
+            f"this box is over budget: {'; '.join(figures['faults'])}; try a faster bundle or a smaller picture"
+        )
+
+
+def configure_pack(parser: argparse.ArgumentParser) -> None:
+    """Make one archive that installs a box with no network."""
+    parser.add_argument("--platform", required=True, choices=("jetson-jp6", "jetson-jp7", "x86_64"))
+    parser.add_argument(
+        "--python", choices=("3.10", "3.11", "3.12"), help="the box's (default: JetPack's, or for x86_64 this one)"
+    )
+    parser.add_argument("--out", type=Path, default=Path("dist"), metavar="DIR", help="default: dist")
+    parser.set_defaults(run=run_pack)
+
+
+def run_pack(args: argparse.Namespace) -> None:
+    from cotside_build.packing import pack
+
+    print(pack(args.platform, args.python, args.out))
+
+
+def _bench_table(figures: dict[str, Any]) -> str:
+    columns = ("count", "p50_ms", "p99_ms", "max_ms", "budget_ms", "misses")
+    rows = [("stage", *columns)]
+    rows += [
+        (stage, *(format(timing[c], ".2f" if c.endswith("_ms") else "d") for c in columns))
+        for stage, timing in figures["stages"].items()
+    ]
+    lines = [aligned(rows), ""]
+    for name, value in figures.items():
+        if name not in ("stages", "format", "faults"):
+            shown = ", ".join(f"{key} {part}" for key, part in value.items()) if isinstance(value, dict) else value
+            lines.append(f"{name:<22}{'-' if shown is None else shown}")
+    return "\n".join(lines)

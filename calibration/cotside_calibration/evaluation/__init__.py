@@ -1,0 +1,1 @@
+"""Readings against references: recordings, phantom sets, figures and reports."""

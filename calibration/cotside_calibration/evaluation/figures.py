@@ -1,0 +1,124 @@
+"""Accuracy, coverage and calibration, from outcomes."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from cotside_calibration.evaluation.replay import Outcome
+
+FORMAT_VERSION = 1
+SETTLING_S = 10.0  # Coverage and errors count the seconds after this. A false rate counts whenever it comes.
+COVERAGES = tuple(np.round(np.arange(0.1, 1.01, 0.1), 1).tolist())
+RATE_BANDS = ((100, "under 100"), (160, "100 to 160"), (np.inf, "160 and over"))
+
+
+def agreement(measured: np.ndarray, true: np.ndarray) -> dict[str, Any]:
+    """Errors in bpm; `mre` and the shares as fractions. EC13 allows 10% or 5 bpm, whichever is greater."""
+    if not len(measured):
+        return dict.fromkeys(
+            ("mae_bpm", "rmse_bpm", "mre", "r", "bias_bpm", "limits_bpm", "within_5_bpm", "within_ec13")
+        )
+    error = measured - true
+    spread = 1.96 * error.std(ddof=1) if len(error) > 1 else None
+    return {
+        "mae_bpm": float(np.abs(error).mean()),
+        "rmse_bpm": float(np.sqrt((error**2).mean())),
+        "mre": float(np.abs(error / true).mean()),
+        "r": float(np.corrcoef(measured, true)[0, 1]) if np.ptp(measured) and np.ptp(true) else None,
+        "bias_bpm": float(error.mean()),
+        "limits_bpm": None if spread is None else [float(error.mean() - spread), float(error.mean() + spread)],
+        "within_5_bpm": float((np.abs(error) <= 5).mean()),
+        "within_ec13": float((np.abs(error) <= np.maximum(5, 0.1 * true)).mean()),
+    }
+
+
+def reliability(confidence: np.ndarray, right: np.ndarray) -> list[dict[str, float]]:
+    """For each tenth of the confidence scale: what was claimed, and how often it was so."""
+    bins = np.minimum((confidence * 10).astype(int), 9)
+    return [
+        {
+            "confidence": float(confidence[bins == k].mean()),
+            "right": float(right[bins == k].mean()),
+            "count": int((bins == k).sum()),
+        }
+        for k in np.unique(bins)
+    ]
+
+
+def calibration_error(confidence: np.ndarray, right: np.ndarray) -> float | None:
+    rows = reliability(confidence, right)
+    return sum(row["count"] * abs(row["confidence"] - row["right"]) for row in rows) / len(right) if rows else None
+
+
+def counted(outcomes: Iterable[Outcome]) -> list[Outcome]:
+    return [o for o in outcomes if o.t_s > SETTLING_S and o.true_bpm is not None]
+
+
+def pairs(outcomes: Sequence[Outcome]) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([o.guess_bpm for o in outcomes], float), np.array([o.true_bpm for o in outcomes], float)
+
+
+def summary(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    seconds = counted(outcomes)
+    shown = [o for o in seconds if o.shown]
+    pulseless = [o for o in outcomes if o.case.reference is None]
+    return {
+        "seconds": len(seconds),
+        "coverage": len(shown) / len(seconds) if seconds else None,
+        **agreement(*pairs(shown)),
+        "pulseless_seconds": len(pulseless),
+        "false_rates": sum(o.shown for o in pulseless),
+    }
+
+
+def error_against_coverage(outcomes: Sequence[Outcome]) -> list[dict[str, float]]:
+    """As if the threshold were moved to show the surest tenth of all seconds, the surest fifth, and so on."""
+    seconds = counted(outcomes)
+    ranked = sorted((o for o in seconds if o.guess_bpm is not None), key=lambda o: -o.confidence)
+    curve = []
+    for coverage in COVERAGES:
+        count = round(coverage * len(seconds))
+        if 0 < count <= len(ranked):
+            figures = agreement(*pairs(ranked[:count]))
+            curve.append({"coverage": coverage, "mae_bpm": figures["mae_bpm"], "within_ec13": figures["within_ec13"]})
+    return curve
+
+
+def split(outcomes: Iterable[Outcome], key: Callable[[Outcome], str | None]) -> dict[str, list[Outcome]]:
+    parts = defaultdict(list)
+    for outcome in outcomes:
+        if (name := key(outcome)) is not None:
+            parts[name].append(outcome)
+    return parts
+
+
+def method_figures(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    guessed = [o for o in outcomes if o.guess_bpm is not None and o.judged]
+    confidence, right = np.array([o.confidence for o in guessed]), np.array([o.right for o in guessed])
+    groupings = {"rate": split(outcomes, _rate_band)}
+    for name in sorted({name for o in outcomes for name in o.case.groups}):
+        groupings[name] = dict(sorted(split(outcomes, lambda o, name=name: o.case.groups.get(name)).items()))  # type: ignore[misc]
+    return {
+        **summary(outcomes),
+        "statuses": dict(Counter(o.status for o in outcomes)),
+        "calibration_error": calibration_error(confidence, right),
+        "reliability": reliability(confidence, right),
+        "error_against_coverage": error_against_coverage(outcomes),
+        "subgroups": {
+            name: {value: summary(part) for value, part in parts.items()} for name, parts in groupings.items() if parts
+        },
+        "recordings": {name: summary(part) for name, part in split(outcomes, lambda o: o.case.name).items()},
+    }
+
+
+def evaluation(outcomes: Sequence[Outcome], data: str) -> dict[str, Any]:
+    methods = {method: method_figures(part) for method, part in split(outcomes, lambda o: o.method).items()}
+    return {"format": FORMAT_VERSION, "data": data, "methods": methods}
+
+
+def _rate_band(outcome: Outcome) -> str | None:
+    return None if outcome.true_bpm is None else next(name for limit, name in RATE_BANDS if outcome.true_bpm < limit)

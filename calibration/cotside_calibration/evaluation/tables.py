@@ -1,0 +1,23 @@
+"""An evaluation's figures as rows of text, for the terminal and the report."""
+
+from __future__ import annotations
+
+from typing import Any
+
+HEADER = ("Seconds", "Coverage", "MAE", "RMSE", "MRE", "r", "Limits", "In EC13", "False rates")
+
+
+def cell(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def row(name: str, figures: dict[str, Any]) -> tuple[str, ...]:
+    limits, pulseless = figures["limits_bpm"], figures["pulseless_seconds"]
+    forms = {"seconds": "d", "coverage": ".1%", "mae_bpm": ".2f", "rmse_bpm": ".2f", "mre": ".1%", "r": ".3f"}
+    return (
+        name,
+        *(cell(figures[key], form) for key, form in forms.items()),
+        "-" if limits is None else f"{limits[0]:+.1f} to {limits[1]:+.1f}",
+        cell(figures["within_ec13"], ".1%"),
+        f"{figures['false_rates']} of {pulseless}" if pulseless else "-",
+    )

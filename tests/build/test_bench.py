@@ -1,0 +1,29 @@
+import json
+
+import pytest
+
+from cotside import open_source
+from cotside_build.bench_clip import write_bench_clip
+from support import rates, read
+
+
+@pytest.mark.parametrize(("budget_ms", "code"), [(5000, 0), (0.001, 1)])
+def test_bench_accepts_or_rejects_a_box_by_its_budgets(cli, tmp_path, video, budget_ms, code):
+    stages = ("scene", "breathing", "sampling", "detector", "frame", "vitals", "reading")
+    (tmp_path / "box.toml").write_text("[budgets]\n" + "".join(f"{stage}_ms = {budget_ms}\n" for stage in stages))
+    result = cli("bench", "--source", video, "--seconds", 3, "--config", tmp_path / "box.toml", "--format", "json")
+    figures = json.loads(result.out)
+    assert (result.code, figures["passed"], figures["readings"]) == (code, not code, 3), result.err
+    for stage in stages:
+        timing = figures["stages"][stage]
+        assert 0 < timing["p50_ms"] <= timing["p99_ms"] <= timing["max_ms"]
+        assert timing["misses"] == code * timing["count"]
+    assert (
+        min(figures["peak_memory_mb"], figures["startup_s"], figures["cpu_percent"], figures["hardware"]["cores"]) > 0
+    )
+
+
+def test_the_benchmark_clip_makes_the_monitor_do_all_its_work(tmp_path):
+    write_bench_clip(tmp_path / "bench.mkv", 10)
+    with open_source(tmp_path / "bench.mkv") as source:
+        assert rates(read(source))[-1] == pytest.approx(135, abs=1)

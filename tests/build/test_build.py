@@ -1,0 +1,175 @@
+import importlib.util
+import json
+import shutil
+
+import numpy as np
+import onnx
+import pytest
+from onnx import TensorProto, helper, numpy_helper
+
+from cotside.engines.bundle import SHIPPED, Models, load_models
+from cotside.engines.contract import MODELS
+from cotside.engines.onnx_runtime import OnnxEngine
+from cotside.errors import CotsideError, InputError
+from cotside_build import folders, gate, graphs, samples
+from cotside_build.bundling import Order, build_bundle
+from cotside_build.compiler import compile_engine
+from cotside_build.precision import reduce
+from support import models, need, rates, read
+
+pytestmark = pytest.mark.xdist_group("build")
+
+
+@pytest.fixture(scope="module")
+def rtx():
+    need(importlib.util.find_spec("tensorrt_rtx"), "tensorrt-rtx is not installed")
+
+
+@pytest.fixture(scope="module")
+def captured():
+    return samples.replay(samples.phantom_clips(0)[:2], models()).inputs
+
+
+@pytest.fixture(scope="module")
+def bundle(tmp_path_factory):
+    build_bundle(Order(out := tmp_path_factory.mktemp("built") / "bundle", "cpu", "int8"))
+    return out
+
+
+@pytest.mark.parametrize("precision", ["fp32", "fp16", "int8"])
+@pytest.mark.parametrize("name", MODELS)
+def test_the_real_builder_compiles_each_model_in_each_precision(rtx, captured, name, precision):
+    graph = (SHIPPED / f"{name}.onnx").read_bytes()
+    if precision != "fp32":
+        reduced = reduce(name, graph, precision, captured[name])
+        assert len(reduced.lowered) >= 15
+        assert len(reduced.graph) < 0.8 * len(graph)
+        graph = reduced.graph
+        typed = onnx.shape_inference.infer_shapes(onnx.load_model_from_string(graph), strict_mode=True).graph
+        kinds = {value.name: value.type.tensor_type.elem_type for value in (*typed.value_info, *typed.output)}
+        assert {kinds[node.output[0]] for node in typed.node if node.op_type in ("CumSum", "Exp")} == {
+            TensorProto.FLOAT
+        }
+    plan, cache = compile_engine(graph, b"a cache from somewhere else")
+    assert len(plan) > 100_000
+    assert cache
+
+
+def test_the_builder_explains_a_graph_that_it_cannot_take(rtx):
+    ends = [[helper.make_tensor_value_info(name, TensorProto.FLOAT, [1])] for name in "xy"]
+    graph = helper.make_graph([helper.make_node("Mystery", ["x"], ["y"])], "g", *ends)
+    with pytest.raises(CotsideError, match="Mystery"):
+        compile_engine(helper.make_model(graph).SerializeToString())
+
+
+def test_measurement_keeps_the_raw_colour_out_of_int8(bundle):
+    manifest = json.loads((bundle / "manifest.json").read_text())
+    assert any(layer.startswith("colour") for layer in manifest["layers"]["student"]["kept_float"])
+    assert 0 < manifest["gate"]["hr_shift_bpm"] <= 0.5
+    assert 0.95 <= manifest["gate"]["state_iou"] < 1
+
+
+def test_a_bundle_reads_what_the_shipped_models_read(cli, bundle, video, frames):
+    assert load_models(bundle).precision == "int8"
+    assert cli("analyze", video, "--bundle", bundle, "--format", "jsonl").lines[-1]["hr_bpm"] == pytest.approx(
+        rates(read(frames))[-1], abs=0.5
+    )
+
+
+def test_the_gate_refuses_and_names_the_layer_and_the_old_bundle_stays(cli, bundle, tmp_path, video):
+    # A user's student that passes raw grey levels through a layer: harmless in float, ruinous in int8.
+    model = onnx.load(SHIPPED / "student.onnx")
+    for node in model.graph.node:
+        node.input[:] = ["mixed" if name == "clip" else name for name in node.input]
+    model.graph.initializer.append(numpy_helper.from_array(np.eye(5, dtype=np.float32), "eye"))
+    model.graph.node.insert(0, helper.make_node("MatMul", ["clip", "eye"], ["mixed"], "mixer"))
+    onnx.save(model, tmp_path / "own.onnx")
+    out = shutil.copytree(bundle, tmp_path / "out")
+    result = cli(
+        "build",
+        "--precision",
+        "int8",
+        "--every-layer",
+        "--student",
+        tmp_path / "own.onnx",
+        "--recordings",
+        video,
+        "--out",
+        out,
+    )
+    result.refused("refused", "student mixer", code=1)
+    assert load_models(out).bundle == load_models(bundle).bundle
+
+
+def test_the_gate_catches_moved_boxes_and_a_drifting_state(captured):
+    class Drifting:
+        def __init__(self, rate):
+            self._engine, self._rate, self._steps = OnnxEngine(SHIPPED / "detector.onnx"), rate, 0
+            self.inputs, self.outputs, self.forget, self.close = (
+                self._engine.inputs,
+                self._engine.outputs,
+                self._engine.forget,
+                None,
+            )
+
+        def run(self, data, remember=False):
+            self._steps += remember
+            return {
+                "boxes": self._engine.run(data, remember)["boxes"] + np.eye(7, dtype="f4")[1] * self._rate(self._steps)
+            }
+
+    views = captured["detector"][:6]
+    assert gate.state_overlap(models().detector, Drifting(lambda steps: 0), views, 60) > 0.99
+    assert gate.state_overlap(models().detector, Drifting(lambda steps: steps * 2e-4), views, 60) < 0.95
+    verdict = gate.run_gate(
+        samples.phantom_clips(0)[:1], models(), Models(Drifting(lambda steps: 0.03), models().student), state_s=1
+    )
+    assert verdict.faults[0][1].startswith("boxes overlap")
+
+
+@pytest.mark.parametrize("name", ["student.onnx", "manifest.json"])
+@pytest.mark.parametrize("damage", [lambda old: old[: len(old) // 2], lambda old: old.replace(b"int8", b"fp32", 1)])
+def test_a_corrupt_bundle_is_refused(cli, bundle, tmp_path, video, name, damage):
+    copy = shutil.copytree(bundle, tmp_path / "copy")
+    (copy / name).write_bytes(damage((copy / name).read_bytes()))
+    cli("analyze", video, "--bundle", copy).refused("corrupt", name)
+
+
+def test_a_newer_format_is_named(tmp_path):
+    (tmp_path / "manifest.json").write_text('{"format": 99}')
+    with pytest.raises(InputError, match="format 99"):
+        load_models(tmp_path)
+
+
+def test_own_files_are_held_to_the_contract(cli, tmp_path):
+    cli("build", "--detector", SHIPPED / "student.onnx", "--out", tmp_path / "out").refused("a detector must have")
+    (tmp_path / "junk.onnx").write_text("junk")
+    cli("build", "--student", tmp_path / "junk.onnx", "--out", tmp_path / "out").refused("junk.onnx")
+    cli("build", "--out", tmp_path).refused("would be lost")
+
+
+@pytest.mark.parametrize("can_exchange", [True, False])
+def test_a_folder_is_replaced_whole_or_not_at_all(tmp_path, monkeypatch, can_exchange):
+    if not can_exchange:
+        monkeypatch.setattr(folders, "_exchange", lambda a, b: False)
+    folders.write_folder(out := tmp_path / "out", {"a": b"1", "b": b"1"})
+    with pytest.raises(OSError):
+        folders.write_folder(out, {"a": b"2", "no/such": b"2"})
+    assert (out / "a").read_bytes() == b"1"
+    folders.write_folder(out, {"a": b"3"})
+    assert [(path.name, path.read_bytes()) for path in out.iterdir()] == [("a", b"3")]
+    assert list(tmp_path.iterdir()) == [out]
+
+
+def test_every_layer_of_the_shipped_models_has_a_name_that_says_where_it_is():
+    assert "head.2" in {name.partition("/")[0] for name in graphs.layers(onnx.load(SHIPPED / "detector.onnx"))}
+
+
+def test_engines_built_for_another_machine_fall_back_and_say_so(rtx, tmp_path, video, caplog):
+    manifest = build_bundle(Order(tmp_path / "out", "tensorrt", "fp16", recordings=[video]))
+    assert {"detector.engine", "student.engine", "timing.cache"} <= set(manifest["files"])
+    if manifest["tensorrt"]["gpu"] is None:
+        loaded = load_models(tmp_path / "out")
+        assert (loaded.backend, loaded.precision) == ("onnxruntime", "fp16")
+        assert "no GPU" in loaded.fallback
+        assert "falling back" in caplog.text

@@ -1,0 +1,105 @@
+import json
+from dataclasses import replace
+
+import pytest
+from fhir.resources.R4B.observation import Observation
+
+from cotside import Reading
+from cotside.errors import InputError
+from cotside.publish.fhir import observations
+from cotside.settings import Settings, load_settings
+from cotside.vitals.alarms import Alarms
+from cotside_calibration.phantom.physiology import Fall
+from support import cotside, read_clip, wait_until, write_trace
+
+
+def active_each_second(readings, **settings):
+    alarms, seen = Alarms(Settings(**settings).alarm_limits()), []
+    for reading in readings:
+        alarms.update(reading)
+        seen.append(set(alarms.active))
+    return seen
+
+
+def series(*rates_bpm, confidence=0.95):
+    return [Reading(seq, seq, "ok" if bpm else "low_signal", bpm, confidence) for seq, bpm in enumerate(rates_bpm, 1)]
+
+
+def test_persistence_and_hysteresis():
+    raised = [
+        "bradycardia" in now for now in active_each_second(series(140, 95, 140, 95, 95, 102, 102, 102, 110, 110, 110))
+    ]
+    assert raised == [False] * 4 + [True] * 6 + [False]
+
+
+def test_unsure_readings_raise_nothing():
+    assert active_each_second(series(*[70] * 10, confidence=0.76))[-1] == set()
+
+
+def test_losing_the_signal_adds_an_alarm_and_clears_none():
+    seen = active_each_second(series(70, 70, *[None] * 25, 140, 140, 140))
+    assert (seen[10], seen[26], seen[-1]) == ({"bradycardia"}, {"bradycardia", "signal_lost"}, set())
+
+
+def test_apnoea_outlasts_a_gasp_and_a_lost_view():
+    def at(second, since_s, rr_bpm=None):
+        return Reading(second, second, "ok", 140, 0.95, rr_bpm=rr_bpm, since_breath_s=since_s)
+
+    seen = active_each_second([at(1, 19), at(2, 20), at(3, 0.5), at(4, None), *(at(t, 0.5, 40) for t in (5, 6, 7))])
+    assert ["apnoea" in now for now in seen] == [False, True, True, True, True, True, False]
+
+
+def test_limits_go_by_age_and_can_be_overridden():
+    assert active_each_second(series(*[70] * 9), age="adult")[-1] == set()
+    assert active_each_second(series(*[150] * 9), age="adult")[-1] == {"tachycardia"}
+    assert active_each_second(series(*[90] * 9), alarms={"low_bpm": 80})[-1] == set()
+    with pytest.raises(InputError, match="below high_bpm"):
+        load_settings({}, {"COTSIDE_ALARMS_LOW_BPM": "210"})
+
+
+def test_a_fall_from_150_to_70_alarms_within_10_s():
+    seen = active_each_second(read_clip(seed=41, seconds=21, hr_bpm=150, fall=Fall(11, 70))[0])
+    assert (seen[10], seen[20]) == (set(), {"bradycardia"})
+
+
+def test_a_20_s_pause_alarms_within_25_s():
+    seen = active_each_second(
+        read_clip(seed=42, seconds=39, pause_s=(14, 34), depth=True, width=224, height=168, fps=15)[0]
+    )
+    assert (set().union(*seen[:28]), set().union(*seen)) == (set(), {"apnoea"})
+
+
+@pytest.mark.parametrize("patient", [None, "Patient/p1"])
+def test_observations_are_valid_with_a_value_or_the_reason_for_none(patient):
+    reading = replace(series(142.3)[0], ward="nicu", bed="3", boot="ab", time="2026-12-20T08:00:41.000Z")
+    heart, breathing = map(Observation.model_validate, observations(reading, patient))
+    assert (heart.code.coding[0].code, float(heart.valueQuantity.value), heart.valueQuantity.code) == (
+        "8867-4",
+        142.3,
+        "/min",
+    )
+    assert (breathing.code.coding[0].code, breathing.valueQuantity, breathing.dataAbsentReason.text) == (
+        "9279-1",
+        None,
+        "cannot_see",
+    )
+    assert (heart.category[0].coding[0].code, heart.subject.reference, heart.id != breathing.id) == (
+        "vital-signs",
+        patient,
+        True,
+    )
+
+
+def test_alarms_and_fhir_reach_the_broker_and_an_alarm_outlives_a_crash(spawn, tmp_path, broker, subscriber):
+    box = ("run", "--broker", broker.url, "--ward", "nicu", "--bed", "3", "--fhir", "--source")
+    process = spawn(*box, write_trace(tmp_path / "slow.csv", bpm=70, seconds=60))
+    (alarm,) = wait_until(lambda: subscriber.on("alarms") and subscriber.json("alarms")[-1]["active"])
+    assert (alarm["kind"], alarm["priority"], alarm["since"][-1]) == ("bradycardia", "high", "Z")
+    wait_until(lambda: len(subscriber.on("fhir")) >= 4)
+    assert float(
+        Observation.model_validate(json.loads(subscriber.on("fhir")[2].text)).valueQuantity.value
+    ) == pytest.approx(70, abs=1)
+    process.kill()
+    count = len(subscriber.on("alarms"))
+    assert cotside(*box, write_trace(tmp_path / "short.csv", seconds=2)).code == 0
+    assert subscriber.json("alarms")[count:] == [{"schema": 1, "active": [alarm]}]

@@ -1,0 +1,61 @@
+import shutil
+import time
+from types import SimpleNamespace
+
+import pytest
+
+from cotside.doctor import Doctor
+from cotside.engines.bundle import load_models
+from support.mqtt import free_port
+
+
+def verdicts(result):
+    return {line.split()[1]: line.split()[0] for line in result.out.splitlines()}
+
+
+@pytest.fixture
+def config(tmp_path):
+    def write(budget_ms):
+        (tmp_path / "box.toml").write_text(
+            f'ward = "w"\nbed = "1"\n[budgets]\ndetector_ms = {budget_ms}\nvitals_ms = {budget_ms}\n'
+        )
+        return tmp_path / "box.toml"
+
+    return write
+
+
+def test_a_good_box_passes(cli, broker, video, config):
+    result = cli("doctor", "--config", config(5000), "--source", video, "--broker", broker.url)
+    assert (result.code, len(verdicts(result))) == (0, 9), result.out
+
+
+def test_each_fault_is_found_and_given_a_remedy(cli, config, monkeypatch, tmp_path):
+    monkeypatch.setattr(time, "time", lambda: 100.0)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=0))
+    result = cli(
+        "doctor",
+        "--config",
+        config(0.001),
+        "--source",
+        tmp_path / "none.mp4",
+        "--broker",
+        f"mqtt://127.0.0.1:{free_port()}",
+    )
+    assert {name for name, verdict in verdicts(result).items() if verdict == "FAIL"} == {
+        "camera",
+        "latency",
+        "clock",
+        "disk",
+        "broker",
+    }
+    assert all("; " in line for line in result.out.splitlines() if line.startswith("FAIL"))
+    assert result.code == 1
+
+
+def test_an_engine_that_disagrees_with_its_graph_is_caught():
+    doctor = Doctor({})
+    doctor._models = models = load_models()
+    honest = models.student.run
+    models.student.run = lambda data: {name: 0.5 * value for name, value in honest(data).items()}
+    ((_, verdict, detail),) = doctor.examine(["agreement"])
+    assert (verdict, "student" in detail) == ("FAIL", True)

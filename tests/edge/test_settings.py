@@ -1,0 +1,59 @@
+import pytest
+
+from cotside.errors import InputError
+from cotside.settings import load_settings
+
+
+def load(folder, text, encoding="utf-8", environment=None, **flags):
+    (folder / "box.toml").write_bytes(text.encode(encoding))
+    return load_settings({"config": folder / "box.toml", **flags}, environment or {})
+
+
+def test_flags_beat_variables_which_beat_the_file(tmp_path):
+    variables = {"COTSIDE_WARD": "variable", "COTSIDE_BED": "variable", "COTSIDE_BUDGETS_FRAME_MS": "7"}
+    settings = load(
+        tmp_path,
+        'ward = "file"\nbed = "file"\nage = "child"\n[budgets]\nframe_ms = 1\nvitals_ms = 2',
+        environment=variables,
+        ward="flag",
+    )
+    assert (settings.ward, settings.bed, settings.age) == ("flag", "variable", "child")
+    assert (settings.budgets.frame_ms, settings.budgets.vitals_ms) == (7, 2)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_file_from_windows_reads_whole(tmp_path, encoding):
+    settings = load(tmp_path, 'ward = "Néonat"\r\nbed = 3\r\nbundle = "models"\r\n', encoding)
+    assert (settings.ward, settings.bed, settings.bundle) == ("Néonat", "3", tmp_path / "models")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('borker = "x"', "did you mean 'broker'"),
+        ("[budgets]\ndetecter_ms = 3", "did you mean 'budgets.detector_ms'"),
+        ('[budgets]\nward = "a"', "did you mean 'ward'"),
+        ("[budgets]\nframe_ms = 0", "budgets.frame_ms"),
+        ("ward = nicu", "not valid TOML"),
+        ('ward = "a/b"', "ward: 'a/b' contains '/'"),
+        ('age = "baby"', "neonate"),
+        ("format = 2", "upgrade"),
+        ("roi = [1, 2]", "four numbers"),
+        ('broker = "mqtt://me:secret@host"', "must not hold a login"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause) as caught:
+        load(tmp_path, text)
+    assert "secret" not in str(caught.value)
+
+
+def test_a_code_page_is_not_guessed(tmp_path):
+    with pytest.raises(InputError, match="UTF-8"):
+        load(tmp_path, 'ward = "Néonat"', "cp1252")
+
+
+def test_a_mistyped_variable_is_caught_and_a_strangers_is_not():
+    with pytest.raises(InputError, match="COTSIDE_BROKER"):
+        load_settings({}, {"COTSIDE_BORKER": "x"})
+    assert load_settings({}, {"COTSIDE_SOMETHING_ELSE": "x"}).broker is None

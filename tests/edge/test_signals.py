@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cotside.vitals import spectra
+from cotside.vitals.history import History, resample
+from cotside.vitals.methods import projections
+from cotside.vitals.methods.student import mean_rate
+from cotside.vitals.tracking import RateFilter
+from support import trace_rows
+
+T_S = np.arange(240) / 30
+seeds = st.integers(0, 1000)
+
+
+@given(st.floats(30, 250), st.floats(0, 6.3))
+def test_a_rate_is_not_tied_to_bins(bpm, phase):
+    wave = np.sin(2 * np.pi * bpm / 60 * T_S + phase)
+    assert spectra.peak_bpm(spectra.power(wave)) == pytest.approx(bpm, abs=0.2)
+    assert mean_rate(wave, bpm + 2) == pytest.approx(bpm, abs=0.5)
+
+
+def test_mean_rate_counts_beats_where_the_peak_gives_the_commonest_rate():
+    bpm = np.where((T_S > 3) & (T_S < 5.5), 132.0, 120.0)
+    assert mean_rate(np.sin(2 * np.pi * np.cumsum(bpm) / 1800), 120) == pytest.approx(bpm.mean(), abs=0.8)
+
+
+@given(seeds, st.sampled_from([15, 25, 60, 120]))
+def test_resampling_keeps_a_pulse_from_any_uneven_clock(seed, fps):
+    t_s = np.cumsum(np.random.default_rng(seed).uniform(0.6, 1.4, 10 * fps)) / fps - 0.5
+    assert resample(t_s, np.sin(2 * np.pi * t_s), T_S) == pytest.approx(np.sin(2 * np.pi * T_S), abs=0.06)
+
+
+def test_a_fast_camera_does_not_fold_flicker_into_the_pulse_band():
+    t_s = np.arange(-10, 1000) / 120
+    assert resample(t_s, np.sin(2 * np.pi * 32 * t_s), T_S).std() < 0.1
+
+
+def test_history_is_bounded():
+    history = History(8)
+    for index in range(3000):
+        history.add(index / 30, np.zeros(3))
+    assert 8 <= history.span_s <= 8.5
+
+
+@pytest.mark.parametrize("project", [projections.pos, projections.chrom])
+def test_projections_cancel_a_white_flicker_that_fools_green(project):
+    rows = trace_rows(bpm=90, seconds=8)
+    colour = rows[:, 1:] * (1 + 0.02 * np.sin(2 * np.pi * 2.5 * rows[:, :1]))
+    assert spectra.peak_bpm(spectra.power(projections.green(colour))) == pytest.approx(150, abs=1)
+    assert np.corrcoef(project(colour), -np.sin(2 * np.pi * 1.5 * rows[:, 0]))[0, 1] > 0.85
+
+
+def test_the_filter_rides_out_one_bad_second_and_follows_a_lasting_change():
+    def line(bpm):
+        return 4 * np.exp(-(((spectra.BPM - bpm) / 4) ** 2))
+
+    tracker, seen = RateFilter(), []
+    for bpm in (150, 150, 150, 150, 70, 150, 70, 70, 70):
+        tracker.update(line(bpm))
+        seen.append(spectra.BPM[tracker.belief.argmax()])
+    assert (seen[4], seen[-1]) == (150, 70)

@@ -1,0 +1,122 @@
+"""A real mosquitto on loopback, a subscriber, and a relay that can stall."""
+
+import getpass
+import json
+import os
+import select
+import shutil
+import socket
+import subprocess
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+from paho.mqtt import client as mqtt
+
+from support import need, wait_until
+
+
+def program(name):
+    path = shutil.which(name, path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
+    need(path, f"{name} is not installed")
+    return path
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+class Mosquitto:
+    def __init__(self, folder, settings="allow_anonymous true"):
+        self.port, self._config = free_port(), folder / "mosquitto.conf"
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self._config.write_text(
+            f"user {getpass.getuser()}\npersistence true\npersistence_location {folder}/\n"
+            f"autosave_interval 1\nautosave_on_changes true\nlistener {self.port} 127.0.0.1\n{settings}\n"
+        )
+        self.start()
+
+    def start(self):
+        self._process = subprocess.Popen([program("mosquitto"), "-c", self._config], stderr=subprocess.DEVNULL)
+        wait_until(lambda: listening(self.port))
+
+    def kill(self):
+        self._process.kill()
+        self._process.wait()
+
+
+@dataclass
+class Message:
+    topic: str
+    text: str
+    qos: int
+    retain: bool
+    at: float
+
+
+class Subscriber:
+    """Its session lasts, so that it misses nothing while it reconnects."""
+
+    def __init__(self, port, login=None, name="test"):
+        self.messages, ready = [], threading.Event()
+        self.client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, name, clean_session=False)
+        client.on_connect = lambda *_: client.subscribe("cotside/#", 1)
+        client.on_subscribe = lambda *_: ready.set()
+        client.on_message = lambda _c, _d, m: self.messages.append(
+            Message(m.topic, m.payload.decode(errors="replace"), m.qos, m.retain, time.time())
+        )
+        if login:
+            client.username_pw_set(*login)
+        client.reconnect_delay_set(0.1, 0.2)
+        client.connect("127.0.0.1", port)
+        client.loop_start()
+        assert ready.wait(10)
+
+    def on(self, topic):
+        return [message for message in self.messages if message.topic.endswith("/" + topic)]
+
+    def json(self, topic):
+        return [json.loads(message.text) for message in self.on(topic)]
+
+    def statuses(self):
+        return [message.text for message in self.on("status")]
+
+    def close(self):
+        self.client.disconnect()
+        self.client.loop_stop()
+
+
+class Relay:
+    """While `stalled`, it keeps its connections open and swallows what they send."""
+
+    def __init__(self, port):
+        self.stalled, self._target = False, port
+        self._server = socket.create_server(("127.0.0.1", 0))
+        self.url = f"mqtt://127.0.0.1:{self._server.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                threading.Thread(target=self._pump, args=self._server.accept()[:1], daemon=True).start()
+
+    def _pump(self, near):
+        with suppress(OSError), near, socket.create_connection(("127.0.0.1", self._target)) as far:
+            broken = False
+            while True:
+                for side in select.select([near, far], [], [])[0]:
+                    if not (data := side.recv(65536)):
+                        return
+                    if not (broken := broken or self.stalled):
+                        (far if side is near else near).sendall(data)
+
+    def close(self):
+        self._server.close()

@@ -1,0 +1,80 @@
+import numpy as np
+import onnx
+import pytest
+import torch
+
+from cotside.engines.bundle import SHIPPED
+from cotside.engines.contract import MODELS
+from cotside.engines.onnx_runtime import OnnxEngine
+from cotside_training.export import load_model
+from cotside_training.models.detector import Detector, DetectorConfig
+from cotside_training.models.mamba import scan, scan_both_ways
+from support import ROOT, trace_rows
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+    with torch.no_grad():
+        yield
+
+
+def recurrence(x, log_decay, b, c, state):
+    outputs = []
+    for t in range(x.shape[2]):
+        a = log_decay[:, :, t, None, None].exp()
+        state = a * state + (1 - a) * b[:, :, t, :, None] * x[:, :, t, None, :]
+        outputs.append((c[:, :, t, :, None] * state).sum(2))
+    return torch.stack(outputs, 2), state
+
+
+@pytest.mark.parametrize(("length", "steepness"), [(1, 1), (17, 0.1), (128, 8)])
+def test_the_fast_scan_is_the_plain_recurrence(length, steepness):
+    x, (b, c), state = torch.randn(2, 3, length, 5), torch.randn(2, 2, 1, length, 4), torch.randn(2, 3, 4, 5)
+    ahead, back = -steepness * torch.rand(2, 2, 3, length)
+    torch.testing.assert_close(scan(x, ahead, b, c, state), recurrence(x, ahead, b, c, state), atol=2e-3, rtol=0)
+    backward = recurrence(*(tensor.flip(2) for tensor in (x, back, b, c)), 0 * state)[0].flip(2)
+    torch.testing.assert_close(
+        scan_both_ways(x, ahead, back, b, c), recurrence(x, ahead, b, c, 0 * state)[0] + backward, atol=2e-3, rtol=0
+    )
+
+
+def test_streaming_equals_the_whole_clip_and_the_past_matters():
+    model, clip, state, steps = Detector(DetectorConfig(size=64)).eval(), torch.randn(2, 5, 4, 64, 64), None, []
+    for frame in clip.split(1, 1):
+        raw, state = model(frame, state)
+        steps.append(raw)
+    torch.testing.assert_close((torch.cat(steps, 1), state), model(clip), atol=1e-5, rtol=0)
+    assert not torch.equal(model(clip[:, -1:])[0], steps[-1])
+
+
+def test_the_shipped_detector_is_its_checkpoint_over_a_stream():
+    model, engine = load_model(ROOT / "training/checkpoints/detector.pt"), OnnxEngine(SHIPPED / "detector.onnx")
+    clip = torch.randn(1, 4, 4, 128, 128)
+    streamed = [engine.run(frame.numpy(), remember=True)["boxes"] for frame in clip.unbind(1)]
+    assert np.stack(streamed, 1) == pytest.approx(model.decode(model(clip)[0]).numpy(), abs=1e-3)
+
+
+def test_the_shipped_student_is_its_checkpoint_and_one_patch_will_do():
+    model, engine = load_model(ROOT / "training/checkpoints/student.pt"), OnnxEngine(SHIPPED / "student.onnx")
+    one = torch.tensor(trace_rows()[:240, 1:].T, dtype=torch.float32)[None, ..., None, None]
+    face = one + 0.2 * torch.randn(1, 3, 240, 5, 5)
+    assert engine.run(face.numpy())["pulse"] == pytest.approx(model(face)[0].numpy(), abs=5e-3)
+    assert engine.run(one.repeat(1, 1, 1, 5, 5).numpy())["pulse"] == pytest.approx(model(one)[0].numpy(), abs=5e-3)
+
+
+def test_the_student_plays_down_a_spoilt_patch():
+    face = np.tile(trace_rows()[:240, 1:].T[None, ..., None, None], (1, 1, 1, 5, 5)).astype(np.float32)
+    face += np.random.default_rng(0).normal(0, 0.2, face.shape).astype(np.float32)
+    face[..., 2, 2] = np.random.default_rng(1).normal(120, 8, (3, 240))
+    assert OnnxEngine(SHIPPED / "student.onnx").run(face)["weights"][0, 12] < 0.5 / 25
+
+
+def test_the_shipped_models_are_small_and_plain():
+    paths = [SHIPPED / f"{name}.onnx" for name in MODELS]
+    assert sum(path.stat().st_size for path in paths) <= 5_000_000
+    for path in paths:
+        assert not [
+            node for node in onnx.load(path).graph.node if node.domain or node.op_type in ("Loop", "If", "Scan", "DFT")
+        ]
+        assert b".py" not in path.read_bytes()[:20000]
