@@ -100,7 +100,7 @@ class Box:
         if "{}.{}".format(*sys.version_info) == wanted:
             if not self.is_host:
                 say(f"warning: the image has no {usual}, which the box will need")
-            return sys.executable
+            return os.path.realpath(sys.executable)  # Not a virtual environment's, which may be removed.
         if self.is_host:
             raise InstallError(f"this archive needs Python {wanted}; pack one with --python for this box's", 2)
         say(f"warning: the image has no {usual}, which the box will need")

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, nullcontext
 class Pacing:
     """This one never hurries, which makes results repeatable. The service passes one that keeps budgets."""
 
-    # How much work to leave out. From 1 the detector runs at a third of its rate; from 2 the search for skin stops.
+    # How much work to leave out. From 1 the detector checks a face once a second; from 2 the search for skin stops.
     shed = 0
 
     def stage(self, name: str) -> AbstractContextManager[object]:

@@ -46,7 +46,7 @@ def test_the_calibrated_filter_evens_out_a_new_light_and_keeps_hue():
     even = np.random.default_rng(0).uniform(100, 160, (40, 40, 3)).astype(np.float32)
     lit = even * np.exp(np.linspace(-0.5, 0.2, 40))[:, None, None]
     corrected = calibrate_on(even)(lit)
-    before, after = (np.abs(log_luminance(picture) - log_luminance(even)).mean() for picture in (lit, corrected))
+    before, after = ((log_luminance(picture) - log_luminance(even)).std() for picture in (lit, corrected))
     assert after < before / 4
     assert corrected[..., 0] / corrected[..., 1] == pytest.approx(even[..., 0] / even[..., 1], rel=1e-4)
 

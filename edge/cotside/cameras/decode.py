@@ -1,12 +1,14 @@
-"""From a PyAV stream to upright RGB frames with their own timestamps."""
+"""From a PyAV stream's packets to upright RGB frames at working size."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import av
 import cv2
+import simplejpeg
 from av.video.reformatter import VideoReformatter
 
 from cotside.cameras.frame import MAX_PIXELS, Frame, halvings, reduced
@@ -15,29 +17,50 @@ from cotside.errors import InputError
 TURNS = {1: cv2.ROTATE_90_COUNTERCLOCKWISE, 2: cv2.ROTATE_180, 3: cv2.ROTATE_90_CLOCKWISE}
 
 
+@dataclass(frozen=True)
+class Picture:
+    """A frame whose `t_s` is yet to be set, and its presentation and decode times in the stream's ticks."""
+
+    frame: Frame
+    pts: int | None
+    dts: int | None
+
+
 class Decoder:
     def __init__(self, stream: av.VideoStream, name: object) -> None:
         codec: Any = stream.codec_context
         if codec is None:
             raise InputError(f"{name} uses a video codec that cannot be decoded; convert it with ffmpeg")
         if codec.width * codec.height > MAX_PIXELS:
-            raise InputError(
-                f"{name} is {codec.width}x{codec.height}, over the limit of 4096x3072 pixels; scale it down"
-            )
-        self._reduced = 0
-        if codec.name == "mjpeg":  # JPEG can skip the detail that halving would average away.
-            self._reduced = min(halvings(codec.width, codec.height), 3)
-            codec.options = {"lowres": str(self._reduced)}
-        codec.thread_count = 1 if codec.width * codec.height <= 1920 * 1080 else 0
+            raise InputError(f"{name} is {codec.width}x{codec.height}, over the limit of 4096x3072 pixels; scale it down")
+        codec.thread_count = 1 if codec.width * codec.height <= 1920 * 1080 or codec.name == "mjpeg" else 0
+        self._stream, self._is_jpeg = stream, codec.name == "mjpeg"
         self._stretch = float(stream.sample_aspect_ratio or 1)
         self._reformatter = VideoReformatter()
+        self._turns: int | None = None  # Known once FFmpeg has decoded a frame.
 
-    def frame(self, picture: av.VideoFrame, t_s: float) -> Frame:
-        frame = reduced(
-            t_s, self._reformatter.reformat(picture, format="rgb24", threads=1).to_ndarray(), 0.5**self._reduced
-        )
+    def decode(self, packet: av.Packet) -> list[Picture]:
+        if self._is_jpeg and self._turns is not None and (frame := self._small_jpeg(packet)):
+            return [Picture(self._upright(frame), packet.pts, packet.dts)]
+        pictures = []
+        for decoded in self._stream.decode(packet):
+            self._turns = round(decoded.rotation / 90) % 4
+            frame = self._small_jpeg(packet) if self._is_jpeg else None  # So that the first frame matches the rest.
+            frame = frame or reduced(0, self._reformatter.reformat(decoded, format="rgb24", threads=1).to_ndarray())
+            pictures.append(Picture(self._upright(frame), decoded.pts, decoded.dts))
+        return pictures
+
+    def _small_jpeg(self, packet: av.Packet) -> Frame | None:
+        """libjpeg-turbo can skip the detail that halving would average away. What it cannot read is left to FFmpeg."""
+        width, height, content = self._stream.width, self._stream.height, memoryview(packet)
+        times = halvings(width, height)
+        with suppress(ValueError):
+            if packet.size and simplejpeg.decode_jpeg_header(content, strict=False)[:2] == (height, width):
+                colour = simplejpeg.decode_jpeg(content, fastupsample=True, min_height=height >> times, min_width=width >> times, strict=False)
+                return Frame(0, colour, scale=colour.shape[1] / width)
+        return None
+
+    def _upright(self, frame: Frame) -> Frame:
         if abs(self._stretch - 1) > 0.05:
             frame = replace(frame, colour=cv2.resize(frame.colour, None, fx=self._stretch, fy=1))
-        if turns := round(picture.rotation / 90) % 4:
-            frame = replace(frame, colour=cv2.rotate(frame.colour, TURNS[turns]))
-        return frame
+        return replace(frame, colour=cv2.rotate(frame.colour, TURNS[self._turns])) if self._turns else frame

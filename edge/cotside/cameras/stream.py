@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from urllib.parse import urlsplit
 
 import av
@@ -49,10 +50,12 @@ class Stream(Source):
         try:
             for packet in self._container.demux(stream):
                 try:
-                    pictures = stream.decode(packet)
+                    pictures = decoder.decode(packet)
                 except av.InvalidDataError:  # Joined between key frames.
                     continue
-                yield from (decoder.frame(picture, picture.time) for picture in pictures if picture.time is not None)
+                for picture in pictures:
+                    if picture.pts is not None and stream.time_base is not None:
+                        yield replace(picture.frame, t_s=float(picture.pts * stream.time_base))
         except av.FFmpegError as error:
             raise CameraLostError(f"the camera at {self._name} stopped ({_cause(error)})") from None
         raise CameraLostError(f"the camera at {self._name} ended its stream")

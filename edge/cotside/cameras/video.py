@@ -5,14 +5,13 @@ from __future__ import annotations
 import itertools
 import logging
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import av
 import numpy as np
 from av.container import InputContainer
 
-from cotside.cameras.decode import Decoder
+from cotside.cameras.decode import Decoder, Picture
 from cotside.cameras.depth_track import DepthTrack, title
 from cotside.cameras.frame import MAX_FPS, MAX_GAP_S, MIN_FPS, Frame, Source
 from cotside.errors import InputError
@@ -68,9 +67,9 @@ class VideoFile(Source):
     def close(self) -> None:
         self._container.close()
 
-    def _pictures(self) -> Iterator[av.VideoFrame]:
+    def _pictures(self) -> Iterator[Picture]:
         """Each picture is held until the next, so that the depth stored after it has been read."""
-        held: list[av.VideoFrame] = []
+        held: list[Picture] = []
         streams = [self._stream, *([self._depth.stream] if self._depth else [])]
         for stream in self._container.streams:
             if stream not in streams:
@@ -84,7 +83,7 @@ class VideoFile(Source):
                     if self._depth and packet.stream is self._depth.stream:
                         self._depth.take(packet)
                     else:
-                        ready, held = held, self._stream.decode(packet)
+                        ready, held = held, self._decoder.decode(packet)
                         yield from ready
                 except av.FFmpegError:
                     self._damaged += 1
@@ -109,8 +108,7 @@ class VideoFile(Source):
                 out_of_order += t_s < last_s
                 continue
             last_s = t_s
-            frame = self._decoder.frame(picture, t_s)
-            yield replace(frame, depth_mm=self._depth.near(at_s)) if self._depth else frame
+            yield Frame(t_s, picture.frame.colour, self._depth.near(at_s) if self._depth else None, picture.frame.scale)
         if start_s is None:
             raise InputError(f"{self._path} has no frame that can be decoded; check or copy it again")
         if last_s < self._declared_s() - 0.5:

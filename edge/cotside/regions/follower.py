@@ -30,7 +30,7 @@ from cotside.regions.tracker import Tracker
 from cotside.regions.views import close_view
 from cotside.vitals.history import RATE_HZ
 
-CHECK_EVERY_S, SHED_CHECK_EVERY_S = 0.33, 1.0
+CHECK_EVERY_S, STEADY_CHECK_EVERY_S, SHED_CHECK_EVERY_S = 0.33, 0.49, 0.99
 HURRY_S = 3.0  # After a start or a loss the search takes a pass on every frame; later, on a few a second.
 IDLE_PASS_EVERY_S = 0.1
 MISSES_TO_DROP = 2
@@ -168,7 +168,8 @@ class Follower:
         """One close look, with the detector's memory of the last ones."""
         tracker = self.tracker
         assert tracker is not None
-        self._due_s = frame.t_s + (SHED_CHECK_EVERY_S if self._pacing.shed else CHECK_EVERY_S)
+        every_s = STEADY_CHECK_EVERY_S if tracker.match > GOOD_MATCH else CHECK_EVERY_S
+        self._due_s = frame.t_s + (SHED_CHECK_EVERY_S if self._pacing.shed else every_s)
         view = close_view(face)
         if self._view is None or iou(view, self._view) < 0.8:  # The memory is of places in the view.
             self._detector.engine.forget()

@@ -202,12 +202,15 @@ class BreathReader:
         # Fast breathing may be ragged, as a preterm infant's is. Slow, ragged movement is more often not breathing,
         # the more so with neither depth nor a tracked head to tell it from a sway.
         allowed = np.interp(bpm, (20, 35), (0.35 if unaided else 0.6, 1)) * np.array([0.3, 0.55])
+        # In a clear wave, a count that departs from the rhythm shows real pauses. In a faint one, it shows missed breaths.
+        clarity = size / (breaths.noise_of(raw) + 1e-9)
+        miscount = (0.25, 0.45) if clarity > 5 and isinstance(self._meter, DepthCells) else (0.05, 0.14)
         # Each of these falls from 1 to 0 as it passes from what breathing shows to what noise or fidgeting does.
         confidence = 0.99 * float(
-            np.interp(size / (breaths.noise_of(raw) + 1e-9), (2, 4), (0, 1))
+            np.interp(clarity, (2, 4), (0, 1))
             * np.interp(coherence, (0.45, 0.75), (0, 1))
             * np.interp(raggedness + 0.4 / len(gaps_s), allowed, (1, 0))
-            * np.interp(abs(math.log(np.median(gaps_s) / period_s)), (0.2, 0.4), (1, 0))
+            * np.interp(abs(math.log(gaps_s.mean() / period_s)), miscount, (1, 0))
             * np.interp(jolt, (4, 8), (1, 0))
         )
         if confidence < MIN_CONFIDENCE or not breaths.MIN_BPM - 0.5 <= bpm <= breaths.MAX_BPM + 2:
@@ -221,7 +224,9 @@ class BreathReader:
         assert self._cells is not None
         if chest.size < self._meter.least:
             return False
-        if _sway(head, chest) > 2:
+        sway = _sway(head, chest)
+        # A head that nods with the breath moves less than the chest. One that moves as much, and in step, is being rocked.
+        if sway > 2 or (sway > 0.5 and breaths.in_step(lately @ chest.weights, head[:, :2], chest.period_s)):
             return False
         if hr_bpm is not None and abs(60 / chest.period_s - hr_bpm) < 0.04 * hr_bpm:
             return False

@@ -27,8 +27,15 @@ def without_rigid(signal: np.ndarray, head: np.ndarray, most: float) -> np.ndarr
 
     Breathing nods the head too, but moves the chest much further, and so survives.
     """
-    gains = np.linalg.solve(head.T @ head + len(head) * 1e-4 * np.eye(head.shape[1]), head.T @ signal)
-    return signal - head @ (gains * np.minimum(1, most / (np.linalg.norm(gains, axis=0) + 1e-9)))
+    head = head - head.mean(0)
+    powers, axes = np.linalg.eigh(head.T @ head)
+    if powers[-1] <= 0:
+        return signal
+    # Ridge regression, with the weakest ridge that keeps each channel's gain within the limit.
+    ridges = powers[-1] * np.geomspace(1e-4, 1e3, 15)
+    gains = (axes.T @ head.T @ signal) / (powers[:, None] + ridges[:, None, None])
+    chosen = np.minimum((np.linalg.norm(gains, axis=1) > most).sum(0), len(ridges) - 1)
+    return signal - head @ axes @ gains[chosen, :, np.arange(signal.shape[1])].T
 
 
 def likely_rhythms(signal: np.ndarray, preference: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
@@ -62,6 +69,12 @@ def common_rhythm(signal: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, fl
     powers, axes = np.linalg.eigh(np.atleast_2d(np.cov((signal * trust).T)))
     weights = axes[:, -1] * trust
     return weights / (np.abs(weights).sum() + 1e-12), float(powers[-1] / (powers.sum() + 1e-12))
+
+
+def in_step(signal: np.ndarray, others: np.ndarray, period_s: float) -> bool:
+    """Whether `others` explain most of `signal` at this pace."""
+    wave, basis = in_band(signal, period_s), in_band(others, period_s)
+    return bool(np.var(wave - basis @ np.linalg.lstsq(basis, wave, rcond=None)[0]) < 0.4 * np.var(wave))
 
 
 def noise_of(signal: np.ndarray) -> float:

@@ -55,16 +55,19 @@ class PosWelch(Method):
     BAND_BPM = (60.0, 200.0)
     frames = SEGMENT * 3 // 2
 
-    def read(self, window: Window, rhythms: Rhythms) -> Pulse:
+    def read(self, window: Window, rhythms: Rhythms) -> Pulse | None:
         return max(map(self._one_area, _face_areas(window)), key=lambda found: found[0])[1]
 
-    def _one_area(self, colour: np.ndarray) -> tuple[float, Pulse]:
+    def _one_area(self, colour: np.ndarray) -> tuple[float, Pulse | None]:
         wave = pos(colour)
         length = min(self.SEGMENT, len(wave))
         segments = np.column_stack([wave[:length], wave[-length:]])
         density = spectra.power(segments - segments.mean(0), flat=0.0).mean(1)
-        density[(self.BAND_BPM[0] > spectra.BPM) | (self.BAND_BPM[1] < spectra.BPM)] = 0
-        bpm = spectra.peak_bpm(density)
+        low, high = map(spectra.nearest, self.BAND_BPM)
+        top = low + int(density[low : high + 1].argmax())
+        if density[top] < density[top - 1 : top + 2].max():  # Only the skirt of a peak that is outside the band.
+            return 0.0, None
+        bpm = spectra.peak_bpm(density, top, 0)
         return spectra.share_near(density, bpm), Pulse(bpm, wave)
 
 

@@ -16,10 +16,10 @@ def log_luminance(picture: np.ndarray) -> np.ndarray:
     return np.log(picture.astype(np.float32) @ np.array([0.299, 0.587, 0.114], np.float32) + 1)
 
 
-def _bands(logs: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+def _bands(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eq. 2 is gamma_L times a Gaussian low pass, plus gamma_H times the rest."""
     low = cv2.GaussianBlur(logs, (0, 0), len(logs) / (2 * np.pi * CUT_OFF))
-    return low - level, logs - low
+    return low - logs.mean(), logs - low
 
 
 @dataclass(frozen=True)
@@ -27,14 +27,13 @@ class LightCorrection:
     gamma_low: float
     gamma_high: float
     effect: np.ndarray  # Phi Psi, as a picture.
-    level: float  # The evenly lit mean log luminance.
 
     def __call__(self, picture: np.ndarray) -> np.ndarray:
-        """Only luminance is filtered. Channel by channel, the filter would take the pulse out with the light."""
+        """Only luminance is filtered, and its mean is kept. Otherwise the pulse would be taken out with the light."""
         logs = log_luminance(picture)
-        low, high = _bands(logs, self.level)
+        low, high = _bands(logs)
         return (
-            picture * np.exp(self.level + self.gamma_low * low + self.gamma_high * high - self.effect - logs)[..., None]
+            picture * np.exp(logs.mean() + self.gamma_low * low + self.gamma_high * high - self.effect - logs)[..., None]
         )
 
 
@@ -47,7 +46,7 @@ def calibrate(lit: list[np.ndarray], even: np.ndarray) -> LightCorrection:
     size = 2 + len(kernels)
     gram, moment = np.zeros((size, size)), np.zeros(size)
     for picture in lit:
-        columns = np.vstack([*(band.ravel() for band in _bands(log_luminance(picture), level)), -kernels])
+        columns = np.vstack([*(band.ravel() for band in _bands(log_luminance(picture))), -kernels])
         gram += columns @ columns.T / (target.size * len(lit))
         moment += columns @ (target.ravel() - level) / (target.size * len(lit))
     weights, penalty = np.zeros(size), PENALTY * (np.arange(size) >= 2)
@@ -56,7 +55,7 @@ def calibrate(lit: list[np.ndarray], even: np.ndarray) -> LightCorrection:
         shrunk = np.sign(pull) * max(abs(pull) - penalty[index] * LASSO_SHARE, 0)
         weights[index] = shrunk / (gram[index, index] + penalty[index] * (1 - LASSO_SHARE) + 1e-12)
     effect = (weights[2:] @ kernels).reshape(target.shape).astype(np.float32)
-    return LightCorrection(max(0.0, float(weights[0])), float(weights[1]), effect, level)
+    return LightCorrection(max(0.0, float(weights[0])), float(weights[1]), effect)
 
 
 def calibrate_on(even: np.ndarray) -> LightCorrection:
@@ -65,5 +64,5 @@ def calibrate_on(even: np.ndarray) -> LightCorrection:
     Here the first crop stands for even light, and copies of it under eight known slopes of light for the rest.
     """
     y, x = np.indices(even.shape[:2]) / len(even) - 0.5
-    lights = [0.25 * (-1) ** k + 0.6 * (x * np.cos(k * np.pi / 4) + y * np.sin(k * np.pi / 4)) for k in range(8)]
+    lights = [0.6 * (x * np.cos(k * np.pi / 4) + y * np.sin(k * np.pi / 4)) for k in range(8)]
     return calibrate([even * np.exp(light)[..., None] for light in lights], even)

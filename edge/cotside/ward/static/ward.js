@@ -9,7 +9,7 @@ const words = (table) => new Map(Object.entries(table));
 const REASONS = words({
   warming_up: "Measuring…",
   no_patient: "No patient in view",
-  low_signal: "Pulse too faint to read",
+  low_signal: "Signal too weak to read",
   motion: "Too much movement",
   low_light: "Too dark to read a pulse",
   occluded: "Face is covered",
