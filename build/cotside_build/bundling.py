@@ -68,9 +68,11 @@ def current_manifest(order: Order) -> dict[str, Any] | None:
         return None
     sources = {"detector": order.detector, "student": order.student}
     wanted = {
-        "target": order.target, "precision": order.precision, "tensorrt": _platform(order),
+        "target": order.target,
+        "precision": order.precision,
+        "tensorrt": _platform(order),
         "sources": {name: checksum(_whole_graph(path)) for name, path in sources.items()},
-    }  # fmt: skip
+    }
     return manifest if all(manifest[key] == value for key, value in wanted.items()) else None
 
 
@@ -107,16 +109,21 @@ def build_bundle(order: Order) -> dict[str, Any]:
     _judge(verdict, reduced, changed=order.precision != "fp32" or built.backend == "tensorrt")
     if platform and not platform["gpu"]:
         log.warning(
-            "warning: with no GPU here the engines were compiled but not run, and a box will not use them; build on the box"
+            "warning: with no GPU here the engines were compiled but not run, and a box will not use them; "
+            "build on the box"
         )
 
     manifest = {
-        "format": FORMAT_VERSION, "cotside": __version__, "target": order.target, "precision": order.precision, "tensorrt": platform,
+        "format": FORMAT_VERSION,
+        "cotside": __version__,
+        "target": order.target,
+        "precision": order.precision,
+        "tensorrt": platform,
         "sources": {name: checksum(content) for name, content in sources.items()},
         "layers": {name: {"lowered": model.lowered, "kept_float": model.kept} for name, model in reduced.items()},
         "gate": {"passed": True, "data": "recordings" if recorded else "phantom", **verdict.figures},
         "files": {name: checksum(content) for name, content in files.items()},
-    }  # fmt: skip
+    }
     manifest["checksum"] = manifest_checksum(manifest)
     write_folder(order.out, files | {MANIFEST: json.dumps(manifest, indent=1).encode()})
     return manifest
@@ -140,7 +147,8 @@ def _reduce_both(
     for name, content in sources.items():
         if not inputs[name]:
             raise InputError(
-                f"the clips never reach the {name}, so it cannot be calibrated; give videos of 10 s or more with a patient in view"
+                f"the clips never reach the {name}, so it cannot be calibrated; "
+                "give videos of 10 s or more with a patient in view"
             )
         reduced[name] = model = reduce(
             name, content, order.precision, inputs[name], order.keep_float, order.every_layer

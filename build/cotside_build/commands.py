@@ -124,7 +124,7 @@ def run_pack(args: argparse.Namespace) -> None:
 
 def _bench_table(figures: dict[str, Any]) -> str:
     columns = ("count", "p50_ms", "p99_ms", "max_ms", "budget_ms", "misses")
-    rows = [("stage", *columns)]
+    rows: list[tuple[str, ...]] = [("stage", *columns)]
     rows += [
         (stage, *(format(timing[c], ".2f" if c.endswith("_ms") else "d") for c in columns))
         for stage, timing in figures["stages"].items()

@@ -30,7 +30,9 @@ def overlaps(expected: Sequence[np.ndarray], given: Sequence[np.ndarray]) -> lis
 
 
 def difference(model: str, expected: Sequence[np.ndarray], given: Sequence[np.ndarray]) -> float:
-    """From 0 up. For the student, the wave's relative error; for the detector, lost IoU plus the change in its best scores."""
+    """From 0 up. For the student, the wave's relative error; for the detector, lost IoU plus the change in its best
+    scores.
+    """
     first, second = np.array(expected), np.array(given)
     if not np.isfinite(second).all():
         return 1e6

@@ -47,6 +47,7 @@ def compile_engine(graph: bytes, timing_cache: bytes = b"") -> tuple[bytes, byte
     plan = builder.build_serialized_network(network, config)
     if plan is None:
         raise CotsideError(
-            f"TensorRT cannot build the engine ({complaints[-1] if complaints else 'no reason given'}); try --precision fp32"
+            f"TensorRT cannot build the engine ({complaints[-1] if complaints else 'no reason given'}); "
+            "try --precision fp32"
         )
     return bytes(plan), b"" if cache is None else bytes(cache.serialize())

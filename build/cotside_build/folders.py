@@ -39,9 +39,8 @@ def write_folder(out: Path, files: Mapping[str, bytes]) -> None:
         if not out.exists():
             staged.rename(out)
         elif not _exchange(staged, out):
-            old = out.rename(
-                out.with_name(f"{Path(scratch).name}.old")
-            )  # Outside the scratch folder, to outlive a failure.
+            # Outside the scratch folder, to outlive a failure.
+            old = out.rename(out.with_name(f"{Path(scratch).name}.old"))
             staged.rename(out)
             shutil.rmtree(old)
 

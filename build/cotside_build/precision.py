@@ -48,7 +48,9 @@ def activation_ranges(model: onnx.ModelProto, inputs: Sequence[np.ndarray]) -> d
 
 
 def _probes(name: str, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """A dozen inputs. The student's are also made fainter and wilder than any that it was calibrated on, as a ward's will be."""
+    """A dozen inputs. The student's are also made fainter and wilder than any that it was calibrated on, as a ward's
+    will be.
+    """
     probes = list(inputs[:: max(1, len(inputs) // 12)])
     if name == "student":
         for index, (clip, gain) in enumerate(zip(probes, itertools.cycle((1, 0.25, 10)), strict=False)):

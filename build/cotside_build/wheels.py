@@ -45,7 +45,7 @@ def own_wheel(folder: Path) -> None:
     """From the installed files, so that packing needs no checkout. Training and its command are left out."""
     own = metadata.distribution("cotside")
     info = f"cotside-{own.version}.dist-info"
-    files = {}
+    files: dict[str, bytes] = {}
     for package in PACKAGES:
         root = Path(str(resources.files(package)))
         files |= {
@@ -70,7 +70,9 @@ def own_wheel(folder: Path) -> None:
 
 
 def download(target: Target, folder: Path) -> None:
-    """Pip judges a dependency's markers by the Python that runs it, so what the target alone needs is asked for by name."""
+    """Pip judges a dependency's markers by the Python that runs it, so what the target alone needs is asked for by
+    name.
+    """
     wanted = {
         _plain(r)
         for r in map(Requirement, metadata.requires("cotside") or [])
@@ -101,7 +103,8 @@ def download(target: Target, folder: Path) -> None:
         if done.returncode:
             cause = next((line for line in done.stderr.splitlines() if line.startswith("ERROR")), "pip failed")
             raise CotsideError(
-                f"the wheels for {target.machine} and Python {target.python} cannot be fetched ({cause}); pack on a machine that pip works on"
+                f"the wheels for {target.machine} and Python {target.python} cannot be fetched ({cause}); "
+                "pack on a machine that pip works on"
             )
         missing = _unmet(target, folder)
         if not missing:
@@ -118,7 +121,7 @@ def _plain(requirement: Requirement) -> str:
 
 
 def _unmet(target: Target, folder: Path) -> set[str]:
-    versions, needs = {}, []
+    versions, needs = {}, list[Requirement]()
     for path in folder.glob("*.whl"):
         name, versions[name], _, _ = parse_wheel_filename(path.name)
         with zipfile.ZipFile(path) as wheel:

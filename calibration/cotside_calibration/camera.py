@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import cv2
 import numpy as np
@@ -67,8 +67,8 @@ def _tune(camera: Camera, frames: Iterator[Frame], face: Box, mains_hz: int) -> 
     )
     controls = longest_exposure(replace(controls, white_balance_k=TEMPERATURES_K[index]))
     gain = bisect.bisect(range(256), False, lo=1, key=lambda gain: not fits(replace(controls, gain=gain))) - 1
-    controls = replace(controls, gain=gain, **dict.fromkeys(set(refused) - {"mains_hz", "gain"}))
-    controls = replace(controls, gain=None) if "gain" in refused else controls
+    locked = asdict(controls) | {"gain": gain}
+    controls = Controls(**{name: value for name, value in locked.items() if name == "mains_hz" or name not in refused})
     picture(controls)
     return controls, refused
 

@@ -10,6 +10,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from paho.mqtt.client import MQTTMessage
@@ -105,9 +106,7 @@ def demo(args: argparse.Namespace) -> None:
         log.info("simulated patients are publishing to %s under cotside/demo/", login.broker)
         print(f"The ward page is at {page.url}", flush=True)
 
-        services = [
-            Service(box, lambda phantom=phantom: phantom) for box, phantom in zip(boxes, phantoms.values(), strict=True)
-        ]  # type: ignore[misc]
+        services = [Service(box, partial(phantoms.__getitem__, bed)) for box, bed in zip(boxes, phantoms, strict=True)]
         screen = Screen(phantoms)
         subscriber.subscribe(
             [f"cotside/demo/+/{topic}" for topic in ("vitals", "waveform", "alarms", "status")], screen.receive

@@ -7,6 +7,7 @@ function that fills in a parser and sets its `run`; the function's docstring is 
 from __future__ import annotations
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -22,6 +23,8 @@ EXTRAS = {
     "amqtt": "demo",
     "rich": "demo",
     "onnx": "build",
+    "sklearn": "pain",
+    "transformers": "pain",
     "packaging": "build",
     "aiohttp": "ward",
     "pyk4a": "kinect",
@@ -63,6 +66,8 @@ def guarded(command: Callable[[], int | None]) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name that the terminal cannot show must not stop a command.
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="cotside: %(message)s", level=logging.WARNING)
     for package in ("cotside", "cotside_build", "cotside_calibration", "cotside_training"):
         logging.getLogger(package).setLevel(logging.INFO)
@@ -80,7 +85,8 @@ def guarded(command: Callable[[], int | None]) -> int:
         return 0
     except OSError as error:
         return _fail(
-            f"{error.filename or 'system error'}: {error.strerror or error}; check the path, its permissions and free space",
+            f"{error.filename or 'system error'}: {error.strerror or error}; check the path, "
+            "its permissions and free space",
             1,
         )
     except KeyboardInterrupt:

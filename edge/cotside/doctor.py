@@ -140,7 +140,8 @@ class Doctor:
             found.append(f"{name} {np.median(times_ms):.1f} ms")
             if np.median(times_ms) > budget_ms:
                 raise CotsideError(
-                    f"the {found[-1]} is over its budget of {budget_ms:g} ms; build engines for the GPU, or raise the box's power mode"
+                    f"the {found[-1]} is over its budget of {budget_ms:g} ms; build engines for the GPU, "
+                    "or raise the box's power mode"
                 )
         return ", ".join(found)
 

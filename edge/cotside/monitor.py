@@ -44,9 +44,13 @@ class Monitor:
     """
 
     def __init__(
-        self, *, method: str = "fused", bundle: str | os.PathLike[str] | Models | None = None,
-        roi: tuple[float, float, float, float] | None = None, confidence: str | os.PathLike[str] | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        *,
+        method: str = "fused",
+        bundle: str | os.PathLike[str] | Models | None = None,
+        roi: tuple[float, float, float, float] | None = None,
+        confidence: str | os.PathLike[str] | None = None,
+    ) -> None:
         self._owns_models = not isinstance(bundle, Models)
         self._models = bundle if isinstance(bundle, Models) else load_models(None if bundle is None else Path(bundle))
         self._method, self._roi = method, roi
@@ -60,7 +64,10 @@ class Monitor:
         self._reset()
 
     def push(self, frame: Frame) -> list[Reading]:
-        """Take a frame, and return a reading for each whole second that it completes. A frame out of order is ignored."""
+        """Take a frame, and return a reading for each whole second that it completes.
+
+        A frame out of order is ignored.
+        """
         check_frame(frame)
         self._start_s = frame.t_s if self._start_s is None else self._start_s
         frame = replace(frame, t_s=round(frame.t_s - self._start_s, 6))
@@ -186,10 +193,15 @@ class Monitor:
         self._seq += 1
         self._estimate = estimate
         reading = Reading(
-            self._seq, float(self._seq), estimate.status, hr_confidence=min(round(estimate.confidence, 3), 0.999),
-            rr_bpm=breath.bpm and round(breath.bpm, 1), rr_confidence=round(breath.confidence, 3), rr_status=breath.status,
+            self._seq,
+            float(self._seq),
+            estimate.status,
+            hr_confidence=min(round(estimate.confidence, 3), 0.999),
+            rr_bpm=breath.bpm and round(breath.bpm, 1),
+            rr_confidence=round(breath.confidence, 3),
+            rr_status=breath.status,
             since_breath_s=breath.since_s and round(breath.since_s, 1),
-        )  # fmt: skip
+        )
         if estimate.status != "ok" or estimate.bpm is None or estimate.wave is None:
             return reading
         second = estimate.wave[-int(RATE_HZ) :] / (np.sqrt(2) * estimate.wave.std() + 1e-12)
@@ -206,6 +218,7 @@ def _roi_box(roi: tuple[float, float, float, float], frame: Frame) -> Box:
     height, width = (round(size / frame.scale) for size in frame.colour.shape[:2])
     if not (x >= 0 and y >= 0 and w >= 4 and h >= 4 and x + w <= width + 1 and y + h <= height + 1):
         raise InputError(
-            f"the region {x:g},{y:g},{w:g},{h:g} is not inside the {width}x{height} picture, or is under 4 pixels; correct --roi"
+            f"the region {x:g},{y:g},{w:g},{h:g} is not inside the {width}x{height} picture, "
+            "or is under 4 pixels; correct --roi"
         )
     return Box(x + w / 2, y + h / 2, w, h).scaled(frame.scale)

@@ -208,6 +208,9 @@ def read_file(path: Path) -> dict[str, Any]:
 def _from_file(path: Path) -> dict[str, Any]:
     """Paths in a file are taken from the file's folder."""
     values = read_file(path)
+    source = values.get("source")
+    if isinstance(source, str) and source and os.path.isfile(path.parent / source):
+        values["source"] = str((path.parent / source).absolute())
     for name in PATHS:
         if isinstance(values.get(name), str):
             values[name] = path.parent / os.path.expanduser(values[name].strip())

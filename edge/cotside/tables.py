@@ -95,7 +95,7 @@ def _open_table(
 def _rows(
     path: Path, lines: list[str], start: int, delimiter: str, header: list[str]
 ) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader((line + "\n" for line in lines[start:]), delimiter=delimiter, skipinitialspace=True)
     heading = lines[start - 1].strip()
     try:
         for cells in reader:

@@ -114,10 +114,8 @@ def test_calibration_says_what_to_change(cli, plug_in, scene, advice):
 def test_a_recording_is_lossless_private_and_never_overwritten(cli, tmp_path):
     frames = list(Phantom(Clip(seconds=2, depth=True, width=160, height=120)))
     write_video(tmp_path / "in.mkv", frames, "ffv1")
-    assert (
-        cotside("record", "--source", tmp_path / "in.mkv", "--seconds", 1, "--out", out := tmp_path / "out.mkv").code
-        == 0
-    )
+    out = tmp_path / "out.mkv"
+    assert cotside("record", "--source", tmp_path / "in.mkv", "--seconds", 1, "--out", out).code == 0
     with open_source(out) as source:
         again = list(source)
     assert len(again) == 31

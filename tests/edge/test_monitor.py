@@ -69,6 +69,13 @@ def test_a_carer_does_not_take_over(changes):
     assert errors(readings, truth).max() <= 5
 
 
+def test_a_picture_of_a_face_does_not_hide_the_patients_limb():
+    patient = Phantom(Clip(seed=7, seconds=24, cover="all-but-limb", melanin=0.3, width=224, height=168))
+    picture = Phantom(Clip(seed=8, seconds=24, subject="photograph", width=168, height=168))
+    readings = read(Frame(a.t_s, np.hstack([a.colour, b.colour])) for a, b in zip(patient, picture, strict=True))
+    assert (readings[-1].hr_region, readings[-1].hr_bpm) == ("skin", pytest.approx(140, abs=3))
+
+
 def test_the_dark_is_given_as_the_reason():
     readings, _ = read_clip(seconds=3, light=Light(rgb=(0.02, 0.02, 0.02)))
     assert readings[-1].status == "low_light"

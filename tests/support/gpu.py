@@ -73,18 +73,28 @@ class Gpu:
             retain_primary_context=lambda: self._retain(1) or context,
         )
         self.driver = SimpleNamespace(
-            Error=CudaError, init=lambda: None, Context=SimpleNamespace(pop=self.stack.pop),
+            Error=CudaError,
+            init=lambda: None,
+            Context=SimpleNamespace(pop=self.stack.pop),
             Device=type("Device", (), {"count": staticmethod(lambda: devices), "__new__": lambda cls, number: device}),
-            Stream=self._stream, mem_alloc=self._allocate, pagelocked_empty=self._pinned,
+            Stream=self._stream,
+            mem_alloc=self._allocate,
+            pagelocked_empty=self._pinned,
             mem_get_info=lambda: ((1 << 32) - sum(block.nbytes for block in self.memory.values()), 1 << 32),
             memcpy_htod_async=lambda to, source, stream: self._copy(self.memory[int(to)], source, stream),
             memcpy_dtoh_async=lambda to, source, stream: self._copy(to, self.memory[int(source)], stream),
-            memset_d32_async=lambda to, value, count, stream: stream.queue.append(lambda: self.memory[int(to)].view("u4")[:count].fill(value)),
-        )  # fmt: skip
+            memset_d32_async=lambda to, value, count, stream: stream.queue.append(
+                lambda: self.memory[int(to)].view("u4")[:count].fill(value)
+            ),
+        )
         self.tensorrt = SimpleNamespace(
-            __name__="tensorrt", __version__=version, Runtime=self._runtime,
-            Logger=lean.Logger, DataType=lean.DataType, TensorIOMode=lean.TensorIOMode,
-        )  # fmt: skip
+            __name__="tensorrt",
+            __version__=version,
+            Runtime=self._runtime,
+            Logger=lean.Logger,
+            DataType=lean.DataType,
+            TensorIOMode=lean.TensorIOMode,
+        )
 
     def require_context(self):
         assert self.stack[-1:] == [threading.get_ident()], "no context is current on this thread"
@@ -156,8 +166,12 @@ class Gpu:
             set_tensor_address=lambda n, a: bound.update({n: a}) or True,
         )
         return Checked(
-            lean.ICudaEngine, self, num_io_tensors=len(shapes), create_execution_context=lambda: execution,
-            get_tensor_name=lambda index: list(shapes)[index], get_tensor_shape=lambda name: lean.Dims(shapes[name]),
+            lean.ICudaEngine,
+            self,
+            num_io_tensors=len(shapes),
+            create_execution_context=lambda: execution,
+            get_tensor_name=lambda index: list(shapes)[index],
+            get_tensor_shape=lambda name: lean.Dims(shapes[name]),
             get_tensor_dtype=lambda name: lean.DataType.FLOAT,
             get_tensor_mode=lambda name: lean.TensorIOMode.INPUT if name in inputs else lean.TensorIOMode.OUTPUT,
-        )  # fmt: skip
+        )

@@ -19,7 +19,10 @@ class K4ATimeoutException(K4AException):
 
 
 def library(events=(), light=1.0, has_opengl=True, face_height=0.3):
-    """`events` are raised by the first calls for a capture; None stands for a good one. Returns a stand-in for pyk4a."""
+    """`events` are raised by the first calls for a capture; None stands for a good one.
+
+    Returns a stand-in for pyk4a.
+    """
     events, devices = list(events), []
     scene = next(
         iter(Phantom(Clip(seed=21, seconds=1, width=320, height=180, melanin=0.2, face_height=face_height)))
@@ -69,7 +72,13 @@ def library(events=(), light=1.0, has_opengl=True, face_height=0.3):
             )
 
     return SimpleNamespace(
-        PyK4A=PyK4A, Config=SimpleNamespace, K4AException=K4AException, K4ATimeoutException=K4ATimeoutException, devices=devices,
-        DepthMode=SimpleNamespace(OFF=0, NFOV_UNBINNED=2), ColorResolution=SimpleNamespace(RES_720P=1),
-        ImageFormat=SimpleNamespace(COLOR_YUY2=2), FPS=SimpleNamespace(FPS_30=2),
-    )  # fmt: skip
+        PyK4A=PyK4A,
+        Config=SimpleNamespace,
+        K4AException=K4AException,
+        K4ATimeoutException=K4ATimeoutException,
+        devices=devices,
+        DepthMode=SimpleNamespace(OFF=0, NFOV_UNBINNED=2),
+        ColorResolution=SimpleNamespace(RES_720P=1),
+        ImageFormat=SimpleNamespace(COLOR_YUY2=2),
+        FPS=SimpleNamespace(FPS_30=2),
+    )

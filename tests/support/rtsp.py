@@ -9,7 +9,10 @@ from fractions import Fraction
 
 import av
 
-SDP = "v=0\r\no=- 0 0 IN IP4 127.0.0.1\r\ns=cot\r\nt=0 0\r\nm=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=control:track\r\n"
+SDP = (
+    "v=0\r\no=- 0 0 IN IP4 127.0.0.1\r\ns=cot\r\nt=0 0\r\n"
+    "m=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=control:track\r\n"
+)
 
 
 class _Packets(io.RawIOBase):
@@ -50,7 +53,8 @@ def serve(frames):
                 body = SDP if method == "DESCRIBE" else ""
                 line.sendall(
                     f"RTSP/1.0 200 OK\r\nCSeq: {headers['CSeq']}\r\nSession: 1\r\n"
-                    f"Transport: RTP/AVP/TCP;unicast;interleaved=0-1\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode()
+                    "Transport: RTP/AVP/TCP;unicast;interleaved=0-1\r\n"
+                    f"Content-Length: {len(body)}\r\n\r\n{body}".encode()
                 )
                 if method == "PLAY":
                     line.sendall(b"".join(struct.pack(">cBH", b"$", 0, len(packet)) + packet for packet in packets))

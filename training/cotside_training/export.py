@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnx
@@ -89,7 +90,8 @@ def _tidy(model: onnx.ModelProto) -> onnx.ModelProto:
         scopes = notes.get("pkg.torch.onnx.name_scopes", "").split("'")[1:-2:2]
         module = scopes[-1].removeprefix("model").strip(".") if scopes else ""
         node.name = f"{module or 'root'}/{node.op_type}_{index}"
-    for part in (model, graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
+    parts: list[Any] = [model, graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer]
+    for part in parts:
         del part.metadata_props[:]
         part.doc_string = ""
     return model

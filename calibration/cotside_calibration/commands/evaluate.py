@@ -37,7 +37,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Hold heart rates against references, on recordings or on the phantom."""
     add_recordings(parser)
     parser.add_argument(
-        "--phantom", choices=("rates", "conditions", "hard", "pulseless", "detector"), help="a fixed phantom set"
+        "--phantom",
+        choices=("rates", "conditions", "hard", "pulseless", "restless", "detector"),
+        help="a fixed phantom set",
     )
     parser.add_argument("--scenes", type=whole_number(1), default=400, help="for --phantom detector")
     parser.add_argument("--groups", type=Path, metavar="CSV", help="subgroups: a column named file, and any others")
@@ -88,7 +90,7 @@ def run(args: argparse.Namespace) -> None:
     if args.format == "json" or args.phantom == "detector":
         print(text)
         return
-    rows = [("Method", *tables.HEADER)]
+    rows: list[tuple[str, ...]] = [("Method", *tables.HEADER)]
     for method, one in result["methods"].items():
         rows.append(tables.row(method, one))
         rows += [

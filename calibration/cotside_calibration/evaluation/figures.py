@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from cotside.settings import Settings
+from cotside.vitals.alarms import PRIORITIES, Alarms
 from cotside_calibration.evaluation.replay import Outcome
 
 FORMAT_VERSION = 1
@@ -96,6 +98,19 @@ def split(outcomes: Iterable[Outcome], key: Callable[[Outcome], str | None]) -> 
     return parts
 
 
+def alarms_raised(outcomes: Sequence[Outcome]) -> dict[str, int]:
+    """How often each alarm would have been raised, with a neonate's limits."""
+    raised = dict.fromkeys(PRIORITIES, 0)
+    for recording in split(outcomes, lambda o: o.case.name).values():
+        alarms = Alarms(Settings().alarm_limits())
+        for reading in filter(None, (outcome.reading for outcome in recording)):
+            before = set(alarms.active)
+            alarms.update(reading)
+            for kind in alarms.active.keys() - before:
+                raised[kind] += 1
+    return raised
+
+
 def method_figures(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     guessed = [o for o in outcomes if o.guess_bpm is not None and o.judged]
     confidence, right = np.array([o.confidence for o in guessed]), np.array([o.right for o in guessed])
@@ -105,6 +120,7 @@ def method_figures(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     return {
         **summary(outcomes),
         "statuses": dict(Counter(o.status for o in outcomes)),
+        "neonatal_alarms": alarms_raised(outcomes),
         "calibration_error": calibration_error(confidence, right),
         "reliability": reliability(confidence, right),
         "error_against_coverage": error_against_coverage(outcomes),

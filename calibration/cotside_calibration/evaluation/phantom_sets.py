@@ -79,15 +79,23 @@ def conditions(photos: Photos | None) -> list[Case]:
 def _troubled(seed: int, seconds: float) -> tuple[np.random.Generator, Clip]:
     rng = np.random.default_rng(seed)
     return rng, Clip(
-        seed, seconds, face_height=rng.uniform(0.22, 0.4), pose=Pose(yaw_deg=rng.choice([0, 0, -30, 50]), capped=rng.random() < 0.2),
+        seed,
+        seconds,
+        face_height=rng.uniform(0.22, 0.4),
+        pose=Pose(yaw_deg=rng.choice([0, 0, -30, 50]), capped=rng.random() < 0.2),
         occlusion=str(rng.choice(list(OCCLUSIONS))) if rng.random() < 0.6 else None,
-        light=random_light(rng), motion=random_motion(rng), noise=rng.uniform(1, 3),
+        light=random_light(rng),
+        motion=random_motion(rng),
+        noise=rng.uniform(1, 3),
         jpeg_quality=int(rng.integers(80, 96)) if rng.random() < 0.5 else None,
-    )  # fmt: skip
+    )
 
 
 def hard(photos: Photos | None) -> list[Case]:
-    """Weak pulses under random light, movement and occlusion. Each scene is run with the palest and the darkest skin."""
+    """Weak pulses under random light, movement and occlusion.
+
+    Each scene is run with the palest and the darkest skin.
+    """
     cases = []
     for number in range(18):
         rng, clip = _troubled(FIRST_SEED + 6000 + number, 25)
@@ -115,9 +123,30 @@ def pulseless(photos: Photos | None) -> list[Case]:
     return cases
 
 
+def restless(photos: Photos | None) -> list[Case]:
+    """An hour of healthy neonates who fidget, under changing light and passing occlusions. Half have depth."""
+    cases = []
+    for number in range(12):
+        rng, clip = _troubled(FIRST_SEED + 8000 + number, 300)
+        clip = replace(
+            clip,
+            hr_bpm=rng.uniform(120, 170),
+            rr_bpm=rng.uniform(35, 60),
+            variability=0.03,
+            depth=number % 2 == 0,
+            motion=replace(clip.motion, jerks_a_minute=rng.uniform(4, 12), jerk=rng.uniform(0.08, 0.25)),
+            width=224,
+            height=168,
+            fps=15,
+        )
+        cases.append(phantom_case(f"restless {number}", clip, {"depth": "with" if clip.depth else "without"}))
+    return cases
+
+
 SETS: dict[str, Callable[[Photos | None], list[Case]]] = {
     "rates": rates,
     "conditions": conditions,
     "hard": hard,
     "pulseless": pulseless,
+    "restless": restless,
 }

@@ -43,7 +43,8 @@ def from_samples(kind: str, t_s: np.ndarray, values: np.ndarray, name: object) -
     least_hz = MIN_ECG_HZ if kind == "ecg" else 10.0
     if rate_hz < least_hz or t_s[-1] - t_s[0] > MAX_HOURS * 3600:
         raise InputError(
-            f"{name}: a {kind} needs {least_hz:g} samples a second or more (it has {rate_hz:.3g}), for up to {MAX_HOURS} hours; check that time_s is in seconds"
+            f"{name}: a {kind} needs {least_hz:g} samples a second or more (it has {rate_hz:.3g}), "
+            f"for up to {MAX_HOURS} hours; check that time_s is in seconds"
         )
     beats_s = find_beats(kind, t_s, values)
     if len(beats_s) < 3:

@@ -34,6 +34,7 @@ class Outcome:
     confidence: float
     signs: np.ndarray | None
     true_bpm: float | None
+    reading: Reading | None = None
 
     @property
     def shown(self) -> bool:
@@ -79,4 +80,6 @@ def _outcome(case: Case, method: str, reading: Reading, monitor: Monitor) -> Out
     estimate = monitor._estimate
     guess_bpm, signs = (None, None) if reading.status == "camera_lost" else (estimate.bpm, estimate.signs)
     true_bpm = true_rate(case.reference, reading.t_s) if case.reference else None
-    return Outcome(case, method, reading.t_s, reading.status, guess_bpm, reading.hr_confidence, signs, true_bpm)
+    return Outcome(
+        case, method, reading.t_s, reading.status, guess_bpm, reading.hr_confidence, signs, true_bpm, reading
+    )

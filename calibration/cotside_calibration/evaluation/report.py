@@ -21,7 +21,10 @@ def evaluation_report(figures: dict[str, Any], outcomes: Sequence[Outcome]) -> s
             parts.append(_agreement(shown, one))
         for title, groups in [*one["subgroups"].items(), ("recording", one["recordings"])]:
             parts.append(table((title.capitalize(), *HEADER), [row(group, part) for group, part in groups.items()]))
-    note = f"Data: {figures['data']}. Errors are in bpm, over the seconds after the first {SETTLING_S:g} that show a rate; coverage is their share."
+    note = (
+        f"Data: {figures['data']}. Errors are in bpm, over the seconds after the first {SETTLING_S:g} that show a "
+        "rate; coverage is their share."
+    )
     return page("Heart rate against the reference", note, parts)
 
 

@@ -42,7 +42,9 @@ def paint_limb(
 ) -> None:  # fmt: skip
     """An arm or leg through three `joints`, ending in a hand or foot."""
     heading = joints[2] - joints[1]
-    hand = frame.place(Box(*joints[2], girth, girth, float(np.degrees(np.arctan2(heading[0], -heading[1])))))
+    hand = frame.place(
+        Box(joints[2, 0], joints[2, 1], girth, girth, float(np.degrees(np.arctan2(heading[0], -heading[1]))))
+    )
     reach = rng.uniform(0.7, 1.4)  # From a fist to open fingers.
     canvas.shape(hand, ellipse(0, -0.4, 0.5, 0.6), skin, height_mm=height_mm, skin=living, roundness=0.3)
     if hand.w > 7:
@@ -81,7 +83,10 @@ def paint_body(rng: Rng, canvas: Canvas, frame: Box, build: Build, skin_rgb: np.
         for x, y in rng.uniform([-0.6 * half, 0.4], [0.6 * half, 0.65 * length], (rng.integers(4), 2)):  # ECG leads
             canvas.shape(frame, ellipse(x, y, 0.11, 0.11), cloth_colour(rng), height_mm=92, roundness=0.03)
             canvas.shape(
-                frame, bezier([(x, y), rng.normal(1, 1, 2), rng.normal(0, 3, 2)]), cloth_colour(rng), stroke=0.025
+                frame,
+                bezier(np.array([(x, y), rng.normal(1, 1, 2), rng.normal(0, 3, 2)])),
+                cloth_colour(rng),
+                stroke=0.025,
             )
     else:
         if rng.random() < 0.4:

@@ -48,9 +48,8 @@ def open_recording_to_write(path: Path) -> Iterator[OutputContainer]:
         header = file.read(4096).find(struct.pack("<2i", 40, DEPTH_SIZE[0]))
         if header >= 0:
             file.seek(header + 8)
-            file.write(
-                struct.pack("<i2h4s", DEPTH_SIZE[1], 1, 16, b"b16g")
-            )  # A bitmap header's height, planes, bits and tag.
+            # A bitmap header's height, planes, bits and tag.
+            file.write(struct.pack("<i2h4s", DEPTH_SIZE[1], 1, 16, b"b16g"))
 
 
 def write_kinect_recording(

@@ -71,7 +71,10 @@ class Photos:
         return self.faces[rng.choice(len(self.faces), p=self._face_odds)]
 
     def background(self, rng: Rng) -> np.ndarray:
-        """A photograph with no face in it. Some are portraits with the face patched over, for their hair, hands and rooms."""
+        """A photograph with no face in it.
+
+        Some are portraits with the face patched over, for their hair, hands and rooms.
+        """
         plain = read_photo(self.backgrounds[rng.integers(len(self.backgrounds))])
         if not self._portraits or rng.random() < 0.65:
             return plain

@@ -83,9 +83,8 @@ def random_scene(
 ) -> Scene:
     """Any patient, pose and occlusion, with the face somewhere inside the frame."""
     margin = np.minimum(0.5 * face_height, np.array([width, height]) / 2)
-    chest = face_square(
-        *rng.uniform([0.15 * width, 0.15 * height], [0.85 * width, 0.85 * height]), face_height, rng.uniform(-180, 180)
-    )
+    x, y = rng.uniform([0.15 * width, 0.15 * height], [0.85 * width, 0.85 * height])
+    chest = face_square(x, y, face_height, rng.uniform(-180, 180))
     x, y = np.clip(chest.point(0, -0.9), margin, [width, height] - margin).tolist()
     square = face_square(x, y, face_height, chest.angle_deg)
     cot = paint_cot(rng, width, height, square.w, photos)

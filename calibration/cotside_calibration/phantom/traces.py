@@ -58,7 +58,7 @@ def random_physiology(rng: Rng, seconds: float, timings: Sequence[Timing]) -> Ph
     if rng.random() < 0.15:
         to_bpm = float(np.clip(hr_bpm * rng.uniform(0.4, 1.25), 30, 250))
         fall = Fall(rng.uniform(0, seconds), to_bpm, log_uniform(rng, 0.5, 6), rng.uniform(4, 30))
-    timing = timings[rng.integers(len(timings))] if timings and hr_bpm > 90 and rng.random() < 0.5 else None
+    timing = timings[int(rng.integers(len(timings)))] if timings and hr_bpm > 90 and rng.random() < 0.5 else None
     rr_bpm = float(np.clip(hr_bpm / rng.uniform(2.2, 6), 8, 100))
     return make_physiology(
         rng, seconds, hr_bpm, rr_bpm, variability=log_uniform(rng, 0.004, 0.06), fall=fall, timing=timing
@@ -123,7 +123,9 @@ def _face_patches(rng: Rng, grid: int, melanin: float) -> tuple[np.ndarray, np.n
 
 
 def _rough(rng: Rng, count: int, sources: int, slope: float) -> np.ndarray:
-    """(count, sources) of noise whose amplitude falls as frequency ** -slope, with unit spread above 0.02 cycles a frame."""
+    """(count, sources) of noise whose amplitude falls as frequency ** -slope, with unit spread above 0.02 cycles a
+    frame.
+    """
     frequency = np.fft.rfftfreq(count)
     shape = (frequency + log_uniform(rng, 0.005, 0.05)) ** -slope
     shape /= np.sqrt(np.mean(shape**2 * (frequency > 0.02)))
@@ -137,9 +139,8 @@ def _movement(rng: Rng, t_s: np.ndarray, path: np.ndarray, colour: np.ndarray, g
     fidget = _rough(rng, count, 4, rng.uniform(0.5, 2)) * unrest * log_uniform(rng, 0.0005, 0.04) * [1, 0.6, 0.4, 0.2]
     sucking = np.sin(2 * np.pi * log_uniform(rng, 0.5, 3) * (t_s + 0.1 * wander(rng, t_s, 3)))  # Or chewing, in bouts.
     fidget[:, 3] += (rng.random() < 0.2) * log_uniform(rng, 0.003, 0.05) * sucking * np.clip(wander(rng, t_s, 10), 0, 1)
-    for at_s in rng.uniform(
-        0, t_s[-1], rng.poisson(rng.choice([0, 0, 0.15]) * t_s[-1])
-    ):  # The head turns away and back.
+    # The head turns away and back.
+    for at_s in rng.uniform(0, t_s[-1], rng.poisson(rng.choice([0, 0, 0.15]) * t_s[-1])):
         bout = np.exp(-np.minimum(((t_s - at_s) / log_uniform(rng, 0.4, 2.5)) ** 2, 30))
         fidget[:, :3] += (
             log_uniform(rng, 0.01, 0.15) * bout[:, None] * np.column_stack([wander(rng, t_s, 1.8) for _ in range(3)])
@@ -150,9 +151,8 @@ def _movement(rng: Rng, t_s: np.ndarray, path: np.ndarray, colour: np.ndarray, g
         twitches += rng.normal(0.5, 1) * (np.exp(-np.minimum(since**2, 30)) if rng.random() < 0.7 else since > 0)
     twitches = log_uniform(rng, 0.005, 0.1) * (twitches - twitches.mean())
     sources = np.column_stack([path, np.abs(path[:, 0]), fidget, twitches]).astype(np.float32)
-    glare = (
-        colour.mean(1, keepdims=True) / colour - 1
-    )  # White light added to a colour changes its weakest channel most.
+    # White light added to a colour changes its weakest channel most.
+    glare = colour.mean(1, keepdims=True) / colour - 1
     hue = rng.normal(0, 1, (9, 1, 3)) * 0.7 + rng.normal(0, 0.7, (9, patches, 3)) * (grid > 1)
     direction = 1 + rng.normal(0, rng.uniform(0.1, 0.7), (9, patches, 1)) * glare + log_uniform(rng, 0.015, 0.3) * hue
     slope = rng.normal(0, 0.2, (9, 1, 1)) + rng.normal(0, 0.35, (9, patches, 1)) * np.exp(
@@ -189,9 +189,8 @@ def _camera(rng: Rng, patches: np.ndarray, noise: float) -> np.ndarray:
     grain = rng.standard_normal(patches.shape, np.float32) * (
         noise * np.exp(rng.normal([0.1, -0.1, 0.25], 0.15))
     ).astype(np.float32)
-    grain += rng.standard_normal((count, 1, 1), np.float32) * np.float32(
-        log_uniform(rng, 0.003, 0.15)
-    )  # Exposure jitter.
+    # Exposure jitter.
+    grain += rng.standard_normal((count, 1, 1), np.float32) * np.float32(log_uniform(rng, 0.003, 0.15))
     patches = patches + grain
     if rng.random() < 0.45:  # A codec: chroma lags and wanders, and each key frame jolts the picture.
         luma = (patches @ LUMA)[..., None]

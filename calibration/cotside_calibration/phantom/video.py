@@ -89,7 +89,7 @@ class Phantom(Source):
         )
         if clip.subject == "photograph":
             self._patient.rgba = _over(self._cot, self._patient.rgba)
-        self._grid = np.dstack(np.indices((clip.height, clip.width), np.float32)[::-1])
+        self._grid = np.dstack(list(np.indices((clip.height, clip.width), np.float32)[::-1]))
         self._swell, self._spread = self._breathing_fields()
 
     def face_at(self, t_s: float) -> Box | None:
@@ -132,11 +132,11 @@ class Phantom(Source):
                 None,
                 cv2.INTER_LINEAR,
                 borderMode=cv2.BORDER_REPLICATE,
-            )  # type: ignore[call-overload]
+            )
             picture = _over(picture, cv2.multiply(skin, np.array([*[self._shading[index]] * 3, 1.0])))
             if height_mm is not None:
                 raised = patient.height_mm + np.float32(self._chest[index]) * self._swell
-                height_mm = np.maximum(height_mm, cv2.remap(raised, rigid, None, cv2.INTER_LINEAR))  # type: ignore[call-overload]
+                height_mm = np.maximum(height_mm, cv2.remap(raised, rigid, None, cv2.INTER_LINEAR))
         for layer in self._fixed:
             if layer.from_s <= t_s < layer.until_s:
                 picture = _over(picture, cv2.scaleAdd(layer.blood, float(layer.pulse[index]), layer.rgba))

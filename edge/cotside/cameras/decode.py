@@ -32,7 +32,9 @@ class Decoder:
         if codec is None:
             raise InputError(f"{name} uses a video codec that cannot be decoded; convert it with ffmpeg")
         if codec.width * codec.height > MAX_PIXELS:
-            raise InputError(f"{name} is {codec.width}x{codec.height}, over the limit of 4096x3072 pixels; scale it down")
+            raise InputError(
+                f"{name} is {codec.width}x{codec.height}, over the limit of 4096x3072 pixels; scale it down"
+            )
         codec.thread_count = 1 if codec.width * codec.height <= 1920 * 1080 or codec.name == "mjpeg" else 0
         self._stream, self._is_jpeg = stream, codec.name == "mjpeg"
         self._stretch = float(stream.sample_aspect_ratio or 1)
@@ -56,7 +58,9 @@ class Decoder:
         times = halvings(width, height)
         with suppress(ValueError):
             if packet.size and simplejpeg.decode_jpeg_header(content, strict=False)[:2] == (height, width):
-                colour = simplejpeg.decode_jpeg(content, fastupsample=True, min_height=height >> times, min_width=width >> times, strict=False)
+                colour = simplejpeg.decode_jpeg(
+                    content, fastupsample=True, min_height=height >> times, min_width=width >> times, strict=False
+                )
                 return Frame(0, colour, scale=colour.shape[1] / width)
         return None
 

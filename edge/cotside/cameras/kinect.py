@@ -119,10 +119,13 @@ class Kinect(Camera):
         k4a = self._k4a
         # 720p is the one size that comes uncompressed; the SDK's default, BGRA, is decoded MJPEG.
         config = k4a.Config(
-            color_resolution=k4a.ColorResolution.RES_720P, color_format=k4a.ImageFormat.COLOR_YUY2, depth_mode=depth_mode,
-            camera_fps=k4a.FPS.FPS_30, synchronized_images_only=depth_mode != k4a.DepthMode.OFF,
-            disable_streaming_indicator=True,  # No light in a sleeping infant's eyes.
-        )  # fmt: skip
+            color_resolution=k4a.ColorResolution.RES_720P,
+            color_format=k4a.ImageFormat.COLOR_YUY2,
+            depth_mode=depth_mode,
+            camera_fps=k4a.FPS.FPS_30,
+            synchronized_images_only=depth_mode != k4a.DepthMode.OFF,
+            disable_streaming_indicator=True,  # No light in an infant's eyes.
+        )
         device = k4a.PyK4A(config)
         try:
             device.start()
@@ -146,7 +149,7 @@ class Kinect(Camera):
             return None
         if self._mapping is None:
             try:
-                self._mapping = DepthMapping(self._device.calibration_raw, raw_mm.shape[::-1], colour.shape[1::-1])  # type: ignore[arg-type]
+                self._mapping = DepthMapping(self._device.calibration_raw, raw_mm.shape[::-1], colour.shape[1::-1])
             except (InputError, self._k4a.K4AException) as error:
                 self._without_depth(f"depth is left out, as {error or 'the calibration cannot be fetched'}")
                 return None

@@ -21,19 +21,23 @@ class Trace(Source):
         rate = 1 / np.median(gaps_s)
         if not MIN_FPS * 0.98 <= rate <= MAX_FPS * 1.02:
             raise InputError(
-                f"{path} has {rate:.3g} rows a second, outside {MIN_FPS:g} to {MAX_FPS:g}; check that time_s is in seconds"
+                f"{path} has {rate:.3g} rows a second, outside {MIN_FPS:g} to {MAX_FPS:g}; "
+                "check that time_s is in seconds"
             )
         if gaps_s.max() > MAX_GAP_S:
             raise InputError(
-                f"{path} jumps by {gaps_s.max():g} s after time_s {t_s[gaps_s.argmax()]:g}; correct that row or split the file"
+                f"{path} jumps by {gaps_s.max():g} s after time_s {t_s[gaps_s.argmax()]:g}; "
+                "correct that row or split the file"
             )
         if colours.min() < 0 or colours.max() > 255:
             raise InputError(
-                f"{path} has colours from {colours.min():g} to {colours.max():g}; give raw means from 0 to 255, or 0 to 1"
+                f"{path} has colours from {colours.min():g} to {colours.max():g}; give raw means from 0 to 255, "
+                "or 0 to 1"
             )
         if np.ptp(colours, axis=1).max() == 0:
             raise InputError(
-                f"{path} is grey (r, g and b are equal), and only colour tells a pulse from a change of light; record in colour"
+                f"{path} is grey (r, g and b are equal), and only colour tells a pulse from a change of light; "
+                "record in colour"
             )
         self.start_s, self._t_s = float(t_s[0]), t_s - t_s[0]
         self._colours = (colours * (255 if colours.max() <= 1 else 1)).astype(np.float32)

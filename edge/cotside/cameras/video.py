@@ -93,7 +93,8 @@ class VideoFile(Source):
 
     def _frames(self) -> Iterator[Frame]:
         start_s, last_s, out_of_order = None, -1.0, 0
-        # AVI has no presentation times: with B-frames FFmpeg's guesses come out shuffled, and the decode times are right.
+        # AVI has no presentation times: with B-frames FFmpeg's guesses come out shuffled, and the decode times are
+        # right.
         by_decode_time = self._container.format.name == "avi"
         for picture in self._pictures():
             ticks = picture.dts if by_decode_time or picture.pts is None else picture.pts

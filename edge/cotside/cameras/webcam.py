@@ -20,7 +20,8 @@ class Webcam(Camera):
         self._capture = cv2.VideoCapture(int(number))
         if not self._capture.isOpened():
             raise CameraLostError(
-                f"cannot open {self._name}; check its cable, that nothing else is using it, and access to /dev/video{number}"
+                f"cannot open {self._name}; check its cable, that nothing else is using it, "
+                f"and access to /dev/video{number}"
             )
         # USB 2 carries this mode uncompressed, which spares the pulse.
         for setting, value in (
@@ -36,7 +37,10 @@ class Webcam(Camera):
         return {"unlocked": ", ".join(self._unlocked)} if self._unlocked else {}
 
     def apply(self, controls: Controls) -> list[str]:
-        """In V4L2's terms: exposure counts 100 microseconds, and its manual mode is 1. OpenCV cannot set the mains frequency."""
+        """In V4L2's terms: exposure counts 100 microseconds, and its manual mode is 1.
+
+        OpenCV cannot set the mains frequency.
+        """
         exposure = controls.exposure_us and round(controls.exposure_us / 100)
         refused = []
         for name, value, setting, manual in (

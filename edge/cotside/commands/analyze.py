@@ -53,7 +53,8 @@ def run(args: argparse.Namespace) -> None:
 
 def _table_row(reading: Reading) -> str:
     hr, rr = ("-" if rate is None else f"{rate:.1f}" for rate in (reading.hr_bpm, reading.rr_bpm))
-    return f"{reading.t_s:6.0f}  {reading.status:<11}  {hr:>6}  {reading.hr_confidence:10.2f}  {reading.hr_region or '-':<6}  {rr:>6}"
+    timing = f"{reading.t_s:6.0f}  {reading.status:<11}"
+    return f"{timing}  {hr:>6}  {reading.hr_confidence:10.2f}  {reading.hr_region or '-':<6}  {rr:>6}"
 
 
 def _csv_row(reading: Reading) -> str:

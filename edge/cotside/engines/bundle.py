@@ -66,7 +66,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise InputError(f"the bundle {folder} is corrupt: {MANIFEST} cannot be read; {remedy}") from error
     if version != FORMAT_VERSION:
         raise InputError(
-            f"the bundle {folder} has format {version}, and this cotside reads {FORMAT_VERSION}; upgrade cotside, or {remedy}"
+            f"the bundle {folder} has format {version}, and this cotside reads {FORMAT_VERSION}; upgrade cotside, "
+            f"or {remedy}"
         )
     if manifest.get("checksum") != manifest_checksum(manifest):
         raise InputError(f"the bundle {folder} is corrupt: {MANIFEST} does not match its checksum; {remedy}")
@@ -81,9 +82,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 def load_onnx(model: str, path: Path) -> OnnxEngine:
     engine = OnnxEngine(path)
     check_contract(model, engine, path)
-    engine.run(
-        np.ones(engine.inputs[data_input(engine.inputs)], np.float32)
-    )  # The first run is slow, so spend it here.
+    # The first run is slow, so spend it here.
+    engine.run(np.ones(engine.inputs[data_input(engine.inputs)], np.float32))
     return engine
 
 

@@ -60,6 +60,11 @@ class TensorRtEngine:
     Every buffer is allocated once. The recurrent state never leaves the device: two buffers take turns.
     """
 
+    _zeros: Any
+    _kept: Any
+    _spare: Any
+    _remembers: bool
+
     def __init__(self, plan: bytes) -> None:
         self._cuda, self._owner = driver(), threading.get_ident()
         self._cleanup = ExitStack()

@@ -19,7 +19,8 @@ def check_name(name: str) -> str:
     for letter in name:
         if letter in "/+#" or not letter.isprintable():
             raise InputError(
-                f"{name!r} contains {letter!r}, which MQTT does not allow in a topic level; choose a name without / + or #"
+                f"{name!r} contains {letter!r}, which MQTT does not allow in a topic level; "
+                "choose a name without / + or #"
             )
     return name
 

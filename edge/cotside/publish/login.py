@@ -68,9 +68,8 @@ def _tls(settings: Settings) -> ssl.SSLContext:
         raise InputError(f"{settings.ca_file} holds no certificate; give the authority's certificate as PEM") from error
     if settings.cert_file:
         try:
-            context.load_cert_chain(
-                settings.cert_file, key_file, password=""
-            )  # An empty one stops OpenSSL from prompting.
+            # An empty one stops OpenSSL from prompting.
+            context.load_cert_chain(settings.cert_file, key_file, password="")
         except ssl.SSLError as error:
             raise InputError(
                 f"{settings.cert_file} and its key cannot be loaded; give a matching PEM pair with no passphrase"

@@ -134,9 +134,8 @@ class Spool:
         if str(error) != self.fault:
             log.warning("warning: the spool %s cannot be used (%s); live readings carry on", self._path, error)
         self.fault = str(error)
-        if (
-            type(error) is sqlite3.DatabaseError
-        ):  # Corrupt, as against full or locked. Keep it for rescue, and begin anew.
+        # Corrupt, as against full or locked. Keep it for rescue, and begin anew.
+        if type(error) is sqlite3.DatabaseError:
             with suppress(OSError):
                 for suffix in ("", "-wal", "-shm"):
                     if (part := Path(f"{self._path}{suffix}")).exists():

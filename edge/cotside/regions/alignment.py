@@ -37,7 +37,7 @@ class Aligner:
         self._damping = DAMPING * SIZE * np.eye(4, dtype=np.float32)
 
     def measure(self, crop: np.ndarray) -> tuple[np.ndarray, float]:
-        """The correction to the crop (across, down, growth, turn in radians), and its correlation with the key frame."""
+        """The correction to the crop (across, down, growth, turn in radians), and how like the key frame it is."""
         seen = texture(crop).ravel()
         error = self._key - seen
         weighted = self._jacobian / (1 + (error / OUTLIER_CONTRAST) ** 2)

@@ -87,7 +87,7 @@ class PictureCells:
         while len(red) > PICTURE_ROWS:
             red = cv2.pyrDown(red)
         level = red.astype(np.float32) + 4
-        contrast = cv2.blur(level, (3, 3)) / cv2.blur(level, (13, 13))
+        contrast: np.ndarray = cv2.blur(level, (3, 3)) / cv2.blur(level, (13, 13))
         if self._reference is None:
             self._reference = contrast.copy()
         if self._age % 10 == 0:

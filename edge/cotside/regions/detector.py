@@ -131,18 +131,16 @@ class Detector:
             if seen is None:
                 return Patient(None, None)
             looks.append(seen)
-            face = blend(
-                looks[1:] or looks, [1.0] * max(1, len(looks) - 1)
-            )  # The first look only finds which way is up.
+            # The first look only finds which way is up.
+            face = blend(looks[1:] or looks, [1.0] * max(1, len(looks) - 1))
             if zoom < 1.2:
                 thoraxes += [box for box in sighting.thoraxes if belongs(box, face)][:1]
         if face.confidence < FACE_THRESHOLD or face.h < SMALLEST_FACE * min(frame.colour.shape[:2]):
             return Patient(None, None)
         for mirrored in (False, True) if thoraxes else ():
             sighting = self.look((yield), chest_view(_mean(thoraxes)), mirrored=mirrored)
-            thoraxes += (
-                2 * [box for box in sighting.thoraxes if belongs(box, face)][:1]
-            )  # These see all of it, so count double.
+            # These see all of it, so count double.
+            thoraxes += 2 * [box for box in sighting.thoraxes if belongs(box, face)][:1]
         thorax = _mean(thoraxes) if thoraxes else None
         return Patient(face, thorax if thorax and thorax.confidence >= THORAX_THRESHOLD else None)
 

@@ -25,7 +25,7 @@ from cotside.regions.detector import (
 )
 from cotside.regions.light import is_dark
 from cotside.regions.scene import SceneGrid
-from cotside.regions.skin import SEARCH_FRAMES, find_pulsing_skin
+from cotside.regions.skin import CLEAR_SHARE, MIN_SHARE, SEARCH_FRAMES, find_pulsing_skin
 from cotside.regions.tracker import Tracker
 from cotside.regions.views import close_view
 from cotside.vitals.history import RATE_HZ
@@ -38,7 +38,7 @@ GOOD_MATCH = 0.85  # While the crop is this like its key frame, half the detecto
 REANCHOR_IOU = 0.6
 ESTABLISHED_S = 3.0  # A face that has stayed this long is the patient's.
 MEMORY_S = 120.0  # How long an absent patient's place is kept from others.
-SKIN_TRIAL_S = 9.0  # A skin region that gives no rate for this long is given up.
+TRIAL_S = 10.0  # A skin region that gives no rate for this long is given up, and a face is doubted.
 SAMPLED = Box(0, 0, 0.86, 0.9)  # The part of the face box that is sampled. Its rim is mostly hair and bedding.
 
 
@@ -64,7 +64,8 @@ class Follower:
         self._searched = False
         self._view: Box | None = None
         self._home: _Home | None = None
-        self._due_s = self._since_s = self._hurry_until_s = self._skin_until_s = -math.inf
+        self._barren: Box | None = None  # A face that was left for skin that pulses.
+        self._due_s = self._since_s = self._hurry_until_s = self._trial_until_s = -math.inf
         self._misses = self._strays = 0
 
     @property
@@ -101,21 +102,33 @@ class Follower:
 
     def after_reading(self, frame: Frame, had_rate: bool) -> None:
         """Once a second: keep or give up a skin region, or look for one."""
-        if self._home is not None and frame.t_s - self._home.seen_s > MEMORY_S:
+        t_s, face = frame.t_s, self.face
+        if self._home is not None and t_s - self._home.seen_s > MEMORY_S:
             self._home = None
+        if had_rate:
+            self._trial_until_s = t_s + TRIAL_S if face is None else math.inf
         if self.kind == "skin" and self.tracker is not None:
             if had_rate:
-                self._skin_until_s = frame.t_s + SKIN_TRIAL_S
-                self._home = self._home or _Home(None, self.tracker.box, self._grid.latest, frame.t_s)
-                self._home.seen_s = frame.t_s
-            elif frame.t_s > self._skin_until_s or self.tracker.covered.mean() > 0.5:
-                self.tracker = self.kind = None
-        if self.tracker is None and self._pacing.shed < 2 and self._grid.history.span_s * RATE_HZ >= SEARCH_FRAMES - 2:
-            # Skin that was not there with the patient is a carer's.
-            arrived = self._grid.changed_since(self._home.scene) if self._home else np.zeros(self._grid.shape, bool)
-            if box := find_pulsing_skin(self._grid, frame.t_s, arrived):
-                self.tracker, self.kind = self._track(frame, box, False), "skin"
-                self._since_s, self._skin_until_s = frame.t_s, frame.t_s + SKIN_TRIAL_S
+                self._home = self._home or _Home(None, self.tracker.box, self._grid.latest, t_s)
+                self._home.seen_s = t_s
+            elif t_s > self._trial_until_s or self.tracker.covered.mean() > 0.5:
+                self.tracker = self.kind = self._barren = None
+        # A face that has never given a rate may be a doll's, or a print on a blanket.
+        if self.tracker is None or (face is not None and t_s > self._trial_until_s):
+            self._look_for_skin(frame, face)
+
+    def _look_for_skin(self, frame: Frame, instead_of: Box | None) -> None:
+        if self._pacing.shed >= 2 or self._grid.history.span_s * RATE_HZ < SEARCH_FRAMES - 2:
+            return
+        # Skin that was not there with the patient is a carer's.
+        arrived = self._grid.changed_since(self._home.scene) if self._home else np.zeros(self._grid.shape, bool)
+        box = find_pulsing_skin(self._grid, frame.t_s, arrived, CLEAR_SHARE if instead_of else MIN_SHARE)
+        if box is None or (instead_of is not None and iou(box, instead_of) > 0.2):
+            return
+        self.tracker, self.kind, self._barren = self._track(frame, box, False), "skin", instead_of
+        if instead_of is not None and self._home is not None:
+            self._home = replace(self._home, face=None, body=box)
+        self._since_s, self._trial_until_s = frame.t_s, frame.t_s + TRIAL_S
 
     def why_no_face(self, frame: Frame) -> Status:
         if is_dark(frame.colour):
@@ -141,17 +154,19 @@ class Follower:
             if patient.face is not None:
                 self.tracker, self.kind = self._track(frame, _sampled(patient.face), True), "face"
                 self._since_s, self._misses, self._strays, self._view = frame.t_s, 0, 0, None
+                self._trial_until_s, self._barren = frame.t_s + TRIAL_S, None
 
     def _may_be_patient(self, face: Box) -> bool:
         """A face elsewhere is a visitor's while the patient's body is still in place, or if it is of another size."""
         home = self._home
+        if self._barren is not None and same_place(face, self._barren):
+            return False
         if home is None:
             return True
         if self._grid.has_hand_on(face, home.scene):
             return False
-        if (
-            home.face is None
-        ):  # A prone patient may turn over. A face that arrives while the skin still pulses is another's.
+        # A prone patient may turn over. A face that arrives while the skin still pulses is another's.
+        if home.face is None:
             arrived = self._grid.changed_since(home.scene)[self._grid.distance(face) < 0.5]
             return not (arrived.any() and arrived.mean() > 0.4 and self._body_is_home())
         if math.hypot(face.cx - home.face.cx, face.cy - home.face.cy) < home.face.w:
@@ -207,7 +222,8 @@ class Follower:
     def _remember(self, face: Box, t_s: float) -> None:
         body = self.thorax or face.place(Box(0, 1.3, 1.4, 1.3))
         home = self._home
-        # The scene is remembered from when the patient settled here, so that a hand that has come since stays a stranger's.
+        # The scene is remembered from when the patient settled here, so that a hand that has come since stays a
+        # stranger's.
         settled = home is not None and home.face is not None and same_place(face, home.face)
         self._home = (
             replace(home, body=body, seen_s=t_s) if home and settled else _Home(face, body, self._grid.latest, t_s)

@@ -44,7 +44,9 @@ class SceneGrid:
         return np.abs(change - np.median(change, (0, 1))).max(-1) > CHANGED
 
     def has_hand_on(self, face: Box, earlier: np.ndarray) -> bool:
-        """Whether new skin runs from the frame's edge onto the face, as a carer's arm does and a patient's own does not."""
+        """Whether new skin runs from the frame's edge onto the face, as a carer's arm does and a patient's own does
+        not.
+        """
         red, green, blue = self.latest.transpose(2, 0, 1)
         _, labels = cv2.connectedComponents(
             (self.changed_since(earlier) & (red > green) & (red > blue)).astype(np.uint8)
@@ -57,13 +59,16 @@ class SceneGrid:
     def surround(self, region: Box, end_s: float, frames: int) -> np.ndarray | None:
         """The relative change of colour, (frames, 3), in what lies round `region` and is not its skin."""
         distance = self.distance(region)
-        skin = np.median(self.latest[distance <= max(0.35, distance.min())], 0)
+        # Half of the region may be cloth, so its reddest cells stand for skin as well as its typical one.
+        hues = hue(self.latest)
+        inside = hues[distance <= max(0.35, distance.min())]
+        skins = np.array([np.median(inside, 0), inside[np.argsort(inside[:, 0])[len(inside) * 4 // 5]]])
         usable = (
             (distance > 0.5 + self.cell / max(region.w, region.h))
             & (self.latest.min(-1) > 6)
             & (self.latest.max(-1) < 250)
         )
-        other = usable & (np.linalg.norm(hue(self.latest) - hue(skin), axis=-1) > SAME_HUE)
+        other = usable & (np.linalg.norm(hues[:, :, None] - skins, axis=-1).min(-1) > SAME_HUE)
         # Bedding may be the colour of skin. Far from the region, most of what is there is bedding all the same.
         chosen = other if other.sum() >= 8 else usable & (distance > 1.5)
         if chosen.sum() < 8:

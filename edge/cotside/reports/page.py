@@ -56,4 +56,5 @@ def canvas(rows: int, columns: int, height: float, *, share_x: bool = False) -> 
 def picture(figure: Figure, description: str) -> str:
     drawn = io.BytesIO()
     figure.savefig(drawn, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
-    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{base64.b64encode(drawn.getvalue()).decode()}">'
+    content = base64.b64encode(drawn.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{content}">'

@@ -69,15 +69,14 @@ class BreathReader:
         self._frame_s = self._last_s = self._depth_s = -math.inf
         self._last_depth: np.ndarray | None = None
         self._head_reference: np.ndarray | None = None
-        self._unseen = 0
+        self._unseen, self._rumour_bpm = 0, 0.0
         self._frame_shape = (1, 1)
 
     def update(self, frame: Frame, head_path: np.ndarray | None) -> None:
         """`head_path` is the tracked face's, as in `Window.path`."""
         step_s, depth_mm = frame.t_s - self._last_s, frame.depth_mm
-        early = (
-            step_s < 0.85 / RATE_HZ and frame.t_s - self._frame_s < 0.55 / RATE_HZ
-        )  # A slow camera can spare no frame.
+        # A slow camera can spare no frame.
+        early = step_s < 0.85 / RATE_HZ and frame.t_s - self._frame_s < 0.55 / RATE_HZ
         self._frame_s = frame.t_s
         if early or (depth_mm is not None and depth_mm is self._last_depth and step_s < SOURCE_PATIENCE_S):
             return
@@ -101,6 +100,7 @@ class BreathReader:
         self._head.add(frame.t_s, self._head_change(head_path, renewal))
 
     def read(self, end_s: float, face: Box | None, thorax: Box | None, hr_bpm: float | None) -> Breath:
+        rumour_bpm, self._rumour_bpm = self._rumour_bpm, 0.0
         span_s = min(self._movement.span_s, WINDOW_S)
         if self._cells is None or span_s < MIN_WINDOW_S - 0.2 or self._unseen:
             return Breath()
@@ -127,8 +127,10 @@ class BreathReader:
             weights *= self._direction(weights)
             found, chest = self._judge(signal @ weights[moving], weights, period_s, coherence, end_s, unaided)
             if chest is not None and self._is_breathing(chest, everything[lately], head[lately], hr_bpm):
-                self._chest = chest
-                return found
+                # A rhythm that is new must be found twice running, as a sway can mimic breathing for a moment.
+                known = self._chest is not None or abs(60 / chest.period_s - rumour_bpm) < 0.15 * rumour_bpm
+                self._chest, self._rumour_bpm = chest if known else None, 60 / chest.period_s
+                return found if known else Breath()
         if self._chest is None:
             return Breath()
         used, chest = np.flatnonzero(self._chest.weights), self._chest
@@ -202,7 +204,8 @@ class BreathReader:
         # Fast breathing may be ragged, as a preterm infant's is. Slow, ragged movement is more often not breathing,
         # the more so with neither depth nor a tracked head to tell it from a sway.
         allowed = np.interp(bpm, (20, 35), (0.35 if unaided else 0.6, 1)) * np.array([0.3, 0.55])
-        # In a clear wave, a count that departs from the rhythm shows real pauses. In a faint one, it shows missed breaths.
+        # In a clear wave, a count that departs from the rhythm shows real pauses. In a faint one, it shows missed
+        # breaths.
         clarity = size / (breaths.noise_of(raw) + 1e-9)
         miscount = (0.25, 0.45) if clarity > 5 and isinstance(self._meter, DepthCells) else (0.05, 0.14)
         # Each of these falls from 1 to 0 as it passes from what breathing shows to what noise or fidgeting does.
@@ -225,7 +228,8 @@ class BreathReader:
         if chest.size < self._meter.least:
             return False
         sway = _sway(head, chest)
-        # A head that nods with the breath moves less than the chest. One that moves as much, and in step, is being rocked.
+        # A head that nods with the breath moves less than the chest. One that moves as much, and in step, is being
+        # rocked.
         if sway > 2 or (sway > 0.5 and breaths.in_step(lately @ chest.weights, head[:, :2], chest.period_s)):
             return False
         if hr_bpm is not None and abs(60 / chest.period_s - hr_bpm) < 0.04 * hr_bpm:

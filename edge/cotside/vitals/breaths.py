@@ -65,7 +65,7 @@ def likely_rhythms(signal: np.ndarray, preference: np.ndarray) -> Iterator[tuple
 
 
 def common_rhythm(signal: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, float]:
-    """Weights for the first principal component, scaled to keep a typical channel's size; and its share of the power."""
+    """Weights for the first principal component, scaled to a typical channel's size; and its share of power."""
     powers, axes = np.linalg.eigh(np.atleast_2d(np.cov((signal * trust).T)))
     weights = axes[:, -1] * trust
     return weights / (np.abs(weights).sum() + 1e-12), float(powers[-1] / (powers.sum() + 1e-12))

@@ -18,10 +18,11 @@ from cotside.vitals.window import Window
 HEARTBEAT_SHAKE = 0.004
 # Changes in the surroundings smaller than this are mostly the noise of measuring them.
 LIGHT_FLOOR = 0.0004
-LINE_PROMINENCE = 10.0
+LINE_PROMINENCE = 8.0
 LIGHT_SHARE = 0.3  # The surroundings must show at least this much of the skin's change to be its cause.
 NEAR_BPM = 6.0
 MAX_LINES = 5
+SIDE_LOBE = 0.002  # A peak this far below the strongest may be only the Hann window's echo of it.
 
 
 @dataclass(frozen=True)
@@ -45,15 +46,17 @@ def find_rhythms(window: Window) -> Rhythms:
     motion = light = np.zeros(len(spectra.BPM), bool)
     if window.path is not None:
         shifts = spectra.detrended(window.path[-count:]) * [1, 1, 0.5, 0.5]
-        motion = _lines(spectra.power(shifts).sum(1), HEARTBEAT_SHAKE**2)
+        motion = _lines(spectra.power(shifts, flat=0.0).sum(1), HEARTBEAT_SHAKE**2)
     if window.surround is not None:
-        skin = spectra.power(spectra.relative(window.patches[-count:].mean((1, 2)))).sum(1)
-        light = _lines(spectra.power(spectra.detrended(window.surround[-count:])).sum(1), LIGHT_SHARE**2 * skin)
+        skin = spectra.power(spectra.relative(window.patches[-count:].mean((1, 2))), flat=0.0).sum(1)
+        light = _lines(
+            spectra.power(spectra.detrended(window.surround[-count:]), flat=0.0).sum(1), LIGHT_SHARE**2 * skin
+        )
     return Rhythms(motion, light)
 
 
 def _lines(powers: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
-    strong = powers > floor
+    strong = (powers > floor) & (powers > SIDE_LOBE * powers.max())
     peaks = np.flatnonzero(strong[1:-1] & (powers[1:-1] >= powers[:-2]) & (powers[1:-1] > powers[2:])) + 1
     near = np.zeros(len(powers), bool)
     for bpm in spectra.BPM[peaks[np.argsort(-powers[peaks])[:MAX_LINES]]]:

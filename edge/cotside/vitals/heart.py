@@ -76,7 +76,7 @@ class HeartReader:
         return Estimate(_blame(window), bpm, confidence, signs, pulse.wave)
 
     def _admit(self, estimate: Estimate) -> bool:
-        """A rate that carries on from one shown lately must be sure; a new one must be surer, and seen twice running."""
+        """A rate that carries on from one shown lately must be sure; a new one, surer and seen twice running."""
         if estimate.bpm is None or estimate.confidence < MIN_CONFIDENCE:
             return False
         if any(bpm is not None and same_rate(bpm, estimate.bpm) for bpm in self._shown):

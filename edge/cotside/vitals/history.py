@@ -42,7 +42,10 @@ class History:
         return self._t_s[-1] - self._t_s[0] if self._t_s else 0.0
 
     def window(self, end_s: float, frames: int, rate_hz: float = RATE_HZ, pick: np.ndarray | None = None) -> np.ndarray:
-        """(frames, ...) on an even grid, or only the cells in `pick`. A young history is padded with its first sample."""
+        """(frames, ...) on an even grid, or only the cells in `pick`.
+
+        A young history is padded with its first sample.
+        """
         values = np.array(self._values)
         if pick is not None:
             values = values.reshape(len(values), -1, values.shape[-1])[:, pick]

@@ -30,7 +30,7 @@ class Bed:
 
     def view(self, now_s: float, topics: set[str] | None = None) -> dict[str, Any]:
         """Times are given as ages, so that no two clocks need agree. Without `topics`, all that a new page needs."""
-        view = {
+        view: dict[str, Any] = {
             "ward": self.ward,
             "bed": self.name,
             "age_s": None if self.read_s is None else round(now_s - self.read_s, 2),
@@ -56,9 +56,8 @@ def _parse(topic: str, payload: bytes) -> Any:
         case "alarms":
             return AlarmList.model_validate_json(payload).model_dump()["active"]
         case "health":
-            return json.dumps(
-                Health.model_validate_json(payload).root, allow_nan=False
-            )  # As text, it takes no more room than it came in.
+            # As text, it takes no more room than it came in.
+            return json.dumps(Health.model_validate_json(payload).root, allow_nan=False)
     raise ValueError("not a message that the page shows")
 
 

@@ -79,7 +79,8 @@ class WardServer:
     def _subscribe(self, connection: Connection) -> None:
         topics = [f"cotside/{self._ward or '+'}/+/{topic}" for topic in TOPICS]
         connection.subscribe(
-            topics, lambda message: self.board.receive(message.topic, message.payload, message.retain, time.monotonic())
+            topics,
+            lambda message: self.board.receive(message.topic, bytes(message.payload), message.retain, time.monotonic()),
         )
 
     async def _serve(self) -> None:

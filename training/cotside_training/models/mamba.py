@@ -28,7 +28,9 @@ def scan_weights(log_decay: Tensor, reverse: bool = False) -> Tensor:
 
 
 def scan(x: Tensor, log_decay: Tensor, b: Tensor, c: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """x (B, H, L, P), log_decay (B, H, L), b and c (B, 1, L, N), state (B, H, N, P)  ->  y like x, and the last state."""
+    """x (B, H, L, P), log_decay (B, H, L), b and c (B, 1, L, N), state (B, H, N, P)  ->  y like x, and the last
+    state.
+    """
     weights = scan_weights(log_decay)
     y = (weights * (c @ b.mT)) @ x
     last = b.mT @ (weights[..., -1, :, None] * x)

@@ -51,7 +51,8 @@ class ViewSampler:
             if frame and rng.random() < 0.1:
                 view = choose_view(rng, replace(still, face=None))
             elif frame:
-                view = view.place(Box(*rng.normal(0, log_uniform(rng, 0.001, 0.04), 2), 1, 1, rng.normal(0, 2)))
+                x, y = rng.normal(0, log_uniform(rng, 0.001, 0.04), 2)
+                view = view.place(Box(x, y, 1, 1, rng.normal(0, 2)))
             colour, depth = cut_view(still.colour, still.depth_mm if with_depth else None, view, self.size)
             colour = _camera(np.random.default_rng(light_seed), colour)
             start = rng.integers(NOISE.size - colour.size)
@@ -85,10 +86,12 @@ class ViewSampler:
         if rng.random() < 0.15:  # The black corners of a rotated or letterboxed picture.
             keep = np.zeros((height, width), np.uint8)
             anchor = still.face or Box(width / 2, height / 2, 1, 1)
+            w, h = rng.uniform(max(1.1 * face_height, height / 2), 1.4 * height, 2)
             window = Box(
                 anchor.cx,
                 anchor.cy,
-                *rng.uniform(max(1.1 * face_height, height / 2), 1.4 * height, 2),
+                w,
+                h,
                 rng.uniform(0, 360),
             )
             cv2.fillConvexPoly(keep, window.corners().astype(np.int32), (1,))
@@ -102,7 +105,8 @@ def choose_view(rng: Rng, still: Still) -> Box:
     if face is not None and kind < 0.56:  # A close view of the face or the chest, aimed by a rough or a good proposal.
         error = rng.choice([0.35, 1.0])
         size = np.exp(rng.normal(0, 0.2 * error))
-        miss = Box(*rng.normal(0, 0.16 * error, 2), size, size, rng.normal(0, 32 * error))
+        x, y = rng.normal(0, 0.16 * error, 2)
+        miss = Box(x, y, size, size, rng.normal(0, 32 * error))
         if kind < 0.12 and still.thorax is not None:
             return chest_view(still.thorax.place(miss))
         return close_view(face.place(miss), rng.uniform(0.85, 1.45))
@@ -114,9 +118,8 @@ def choose_view(rng: Rng, still: Still) -> Box:
         slack = np.abs(middle - side / 2)  # Like the search, keep as much of the view in frame as can be.
         x, y = np.clip(centre, middle - slack, middle + slack)
         return Box(x, y, side, side, 90 * rng.integers(4) + rng.choice([0, rng.uniform(-45, 45)]))
-    side = max(width, height) * log_uniform(
-        rng, 0.35, 1.0 if rng.random() < 0.75 else 2.5
-    )  # Anywhere: what a false proposal leads to.
+    # Anywhere: what a false proposal leads to.
+    side = max(width, height) * log_uniform(rng, 0.35, 1.0 if rng.random() < 0.75 else 2.5)
     return Box(rng.uniform(0.2, 0.8) * width, rng.uniform(0.2, 0.8) * height, side, side, rng.uniform(-180, 180))
 
 

@@ -33,7 +33,8 @@ class LightCorrection:
         logs = log_luminance(picture)
         low, high = _bands(logs)
         return (
-            picture * np.exp(logs.mean() + self.gamma_low * low + self.gamma_high * high - self.effect - logs)[..., None]
+            picture
+            * np.exp(logs.mean() + self.gamma_low * low + self.gamma_high * high - self.effect - logs)[..., None]
         )
 
 

@@ -27,7 +27,10 @@ def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def pos(colour: np.ndarray) -> np.ndarray:
-    """The plane orthogonal to skin (Wang et al. 2017). The sum of segments is divided by their number, to keep the ends."""
+    """The plane orthogonal to skin (Wang et al.
+
+    2017). The sum of segments is divided by their number, to keep the ends.
+    """
     red, green, blue = _segments(colour).transpose(1, 0, 2)
     first, second = green - blue, green + blue - 2 * red
     return -_overlap_add(first + _ratio(first, second) * second, np.ones(SEGMENT))

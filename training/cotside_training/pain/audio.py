@@ -1,0 +1,103 @@
+"""The audio branch (section 4.2): log-mel pieces, and a vector of features for each."""
+
+from __future__ import annotations
+
+import hashlib
+from pathlib import Path
+
+import av
+import cv2
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from cotside.errors import InputError
+
+RATE_HZ, BANDS, PIECE_S = 16000, 128, 10
+FRAME, HOP, FFT = 400, 160, 1024  # 25 ms and 10 ms, padded so that the narrowest band has a bin.
+SILENCE = 1e-5
+RANGE = np.log(1e6)  # 60 dB below a piece's loudest point counts as silence, whatever the microphone's own floor.
+
+
+def read_sound(path: Path) -> np.ndarray | None:
+    """Mono, or None if the file has no sound or only digital silence."""
+    try:
+        with av.open(f"file:{path}", options={"protocol_whitelist": "file"}) as container:
+            if not container.streams.audio:
+                return None
+            resampler = av.AudioResampler("flt", "mono", RATE_HZ)
+            parts = [part.to_ndarray()[0] for frame in container.decode(audio=0) for part in resampler.resample(frame)]
+    except av.FFmpegError as error:
+        raise InputError(f"the sound in {path} cannot be read ({error.strerror}); copy or convert it again") from error
+    sound = np.concatenate([np.zeros(0, np.float32), *parts])
+    return sound if len(sound) > RATE_HZ and np.abs(sound).max() > SILENCE else None
+
+
+def _filter_bank() -> np.ndarray:
+    edges = 700 * np.expm1(np.linspace(0, np.log1p(RATE_HZ / 2 / 700), BANDS + 2))
+    hz = np.fft.rfftfreq(FFT, 1 / RATE_HZ)
+    return np.array([np.interp(hz, edges[band : band + 3], [0, 1, 0]) for band in range(BANDS)], np.float32)
+
+
+def log_mel_pieces(sound: np.ndarray) -> list[np.ndarray]:
+    """(frames, BANDS) for each 10 s, from -RANGE to 0. A last piece under a second is left out."""
+    pieces, bank = [], _filter_bank()
+    for start in range(0, len(sound) - RATE_HZ + 1, PIECE_S * RATE_HZ):
+        frames = sliding_window_view(sound[start : start + PIECE_S * RATE_HZ], FRAME)[::HOP] * np.hanning(FRAME)
+        logs = np.log(np.abs(np.fft.rfft(frames, FFT)) ** 2 @ bank.T + 1e-12)
+        pieces.append(np.maximum(logs - logs.max(), -RANGE).astype(np.float32))
+    return pieces
+
+
+class Summary:
+    """Features for the small classifier: how the loud frames ripple across frequency, and how they move in time.
+
+    The mean spectrum is left out, since that is where microphones differ.
+    """
+
+    identity = "summary"
+
+    def __call__(self, piece: np.ndarray) -> np.ndarray:
+        loudness = np.log(np.exp(piece).sum(1))
+        loud = loudness[2:] >= np.percentile(loudness[2:], 65)
+        ripple = (piece - cv2.blur(piece, (13, 1)))[:, 16:96]  # About 300 Hz to 4 kHz: the harmonics of a voice.
+        ripple -= ripple.mean(0)
+        spacing = np.abs(np.fft.rfft(ripple[2:][loud] * np.hanning(80))).mean(0)[1:].reshape(-1, 2).mean(1)
+        zones = ripple.reshape(len(ripple), 8, 10)
+        lasting = (zones[2:] * zones[:-2])[loud].mean((0, 2))  # Whether harmonics are still there 20 ms later.
+        change = [np.abs(loudness[lag:] - loudness[:-lag]).mean() for lag in (1, 4, 16, 48)]
+        return np.concatenate([np.log(spacing + 1e-3), np.arcsinh(lasting), np.log(np.add(change, 1e-3))])
+
+
+class Swin:
+    """A pretrained Swin Transformer's pooled output. It stays frozen: tens of videos cannot fine-tune it."""
+
+    def __init__(self, folder: Path) -> None:
+        from transformers import AutoModel
+
+        files = sorted(folder.glob("*.safetensors"))
+        if not files or not (folder / "config.json").is_file():
+            raise InputError(f"{folder} has no config.json and model.safetensors; name a Swin saved by transformers")
+        try:
+            self._model = AutoModel.from_pretrained(
+                folder, local_files_only=True, use_safetensors=True, trust_remote_code=False
+            )
+        except Exception as error:  # transformers and safetensors share no narrower base.
+            raise InputError(f"{folder} cannot be loaded ({str(error).splitlines()[0]}); download it again") from error
+        if not self._model.config.model_type.startswith("swin"):
+            raise InputError(f"{folder} holds a {self._model.config.model_type}, not a Swin Transformer")
+        self.identity = "swin " + hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+    def __call__(self, piece: np.ndarray) -> np.ndarray:
+        import torch
+
+        side = self._model.config.image_size
+        picture = cv2.resize(np.ascontiguousarray(piece.T[::-1]), (side, side), interpolation=cv2.INTER_AREA)
+        with torch.no_grad():
+            pixels = torch.from_numpy(picture / np.float32(RANGE) * 4 + 2).expand(1, 3, side, side)
+            return np.asarray(self._model.eval()(pixel_values=pixels).pooler_output[0])
+
+
+def sound_features(path: Path, embed: Summary | Swin) -> np.ndarray | None:
+    """(pieces, features)"""
+    sound = read_sound(path)
+    return None if sound is None else np.array([embed(piece) for piece in log_mel_pieces(sound)])

@@ -1,0 +1,115 @@
+"""The pulse branch (section 3): the cleanest four seconds of forehead pulse in a video."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import cv2
+import numpy as np
+
+from cotside.cameras.frame import Frame
+from cotside.engines import Engine
+from cotside.pacing import Pacing
+from cotside.regions.boxes import Box, cut
+from cotside.regions.detector import Detector
+from cotside.regions.follower import Follower
+from cotside.regions.scene import SceneGrid
+from cotside.regions.tracker import Tracker
+from cotside.vitals import spectra
+from cotside.vitals.history import RATE_HZ, History
+from cotside.vitals.window import Recorder
+
+CLIP_FRAMES = 120  # At 30 Hz, whatever the camera's rate.
+FOREHEAD = Box(0, -0.33, 0.64, 0.187)  # In the face box. It holds 20 by 7 squares, each 0.05 of its width.
+SQUARES = (20, 7)
+CROP = 140
+CHEEKS = Box(0, 0.1, 0.6, 0.2)
+BAND_HZ = (1.67, 2.91)
+IN_BAND = np.abs(spectra.BPM / 60 - sum(BAND_HZ) / 2) <= (BAND_HZ[1] - BAND_HZ[0]) / 2
+KEPT_SIGNALS = 15
+PEAK_BPM = 12.0  # Alpha of eq. 2, which the paper leaves open: most of a line's width in four seconds.
+MAX_SOURCES = 3  # Four seconds of this band hold about ten independent numbers, so more sources would be invented.
+CHANNELS = ("red", "green", "blue")
+
+
+def forehead_clips(frames: Iterable[Frame], engine: Engine, channel: str) -> Iterator[np.ndarray]:
+    """For each whole clip in which the face is held: (CLIP_FRAMES, squares) of the squares that are all skin (eq.
+
+    1).
+    """
+
+    def track(frame: Frame, box: Box, follow: bool) -> Tracker:
+        return Tracker(frame, box, Recorder(1, 1), follow=follow, sampler=lambda crop: None)
+
+    clip_s, follower, last_s = (CLIP_FRAMES - 1) / RATE_HZ, None, 0.0
+    history = History(clip_s)
+    for frame in frames:
+        if follower is None:
+            grid = SceneGrid(frame, 1)
+            follower = Follower(Detector(engine), grid, track, Pacing())
+        grid.update(frame)
+        follower.update(frame)
+        if follower.face is None or frame.t_s - last_s > 0.5:
+            history.clear()
+        last_s = frame.t_s
+        if follower.face is None:
+            continue
+        crop = cut(frame.colour, follower.face.place(FOREHEAD), CROP)
+        squares = cv2.resize(
+            crop[..., CHANNELS.index(channel)].astype(np.float32), SQUARES, interpolation=cv2.INTER_AREA
+        )
+        history.add(frame.t_s, squares.ravel())
+        if history.span_s >= clip_s - 1e-3:
+            skin = _skin(crop, cut(frame.colour, follower.face.place(CHEEKS), 16))
+            yield history.window(frame.t_s, CLIP_FRAMES)[
+                :, cv2.resize(skin, SQUARES, interpolation=cv2.INTER_AREA).ravel() == 255
+            ]
+            history.clear()
+
+
+def _skin(crop: np.ndarray, cheeks: np.ndarray) -> np.ndarray:
+    """The usual Cb-Cr limits. Brown hair passes those, so a pixel must also be nearly as bright as the cheeks."""
+    darkest = 0.8 * np.median(cv2.cvtColor(cheeks, cv2.COLOR_RGB2GRAY))
+    return cv2.inRange(cv2.cvtColor(crop, cv2.COLOR_RGB2YCrCb), np.array([darkest, 133, 77]), np.array([255.0, 173, 127]))
+
+
+def steadiest(signals: np.ndarray) -> np.ndarray:
+    """Section 3.2.3: which columns have the least spread. One with none at all is clipped, not steady."""
+    spread = signals.std(0)
+    order = np.argsort(spread)
+    return order[spread[order] > 1e-4][:KEPT_SIGNALS]
+
+
+def separate(signals: np.ndarray) -> np.ndarray:
+    """Multi-user kurtosis (Papadias 2000): whiten, then climb each output's |kurtosis|, keeping them orthogonal."""
+    left, sizes, _ = np.linalg.svd(signals - signals.mean(0), full_matrices=False)
+    white = left[:, : min(MAX_SOURCES, int((sizes > 0.2 * sizes[0]).sum()))] * np.sqrt(len(signals))
+    unmixing = np.eye(white.shape[1])
+    for _ in range(400):
+        sources = white @ unmixing
+        gradient = white.T @ sources**3 / len(white) - 3 * unmixing
+        unmixing = np.linalg.qr(unmixing + 0.1 * np.sign((sources**4).mean(0) - 3) * gradient)[0]
+    return white @ unmixing
+
+
+def fitness(signal: np.ndarray) -> float:
+    """Eq. 2: the spectrum near its peak, against the rest of the band."""
+    sizes, bpm = np.abs(spectra.spectrum(signal))[IN_BAND], spectra.BPM[IN_BAND]
+    near = np.abs(bpm - bpm[sizes.argmax()]) <= PEAK_BPM
+    return float(sizes[near].sum() / (sizes[~near].sum() + 1e-12))
+
+
+def best_pulse(clips: Iterable[np.ndarray]) -> np.ndarray | None:
+    """The most periodic source of the fittest clip, or None if no clip has skin."""
+    sources: list[np.ndarray] = []
+    for clip in clips:
+        passed = spectra.band_passed(clip, *BAND_HZ) if clip.size else clip
+        if len(kept := steadiest(passed)):
+            sources += list(separate(passed[:, kept]).T)
+    return max(sources, key=fitness, default=None)
+
+
+def pulse_features(pulse: np.ndarray) -> np.ndarray:
+    """The paper gives the forest the signal alone. Its phase is chance, so its spectrum and rate are given too."""
+    sizes = np.abs(spectra.spectrum(pulse))[IN_BAND]
+    return np.concatenate([pulse, sizes, [spectra.BPM[IN_BAND][sizes.argmax()]]])
