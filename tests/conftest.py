@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import importlib.util
 import subprocess
 from pathlib import Path
 
@@ -35,6 +36,11 @@ def data():
     folder = Path(os.environ.get("TEST_DATA", ROOT.parent / "shared" / "data"))
     need(folder.is_dir(), "the real recordings are not here; set TEST_DATA (see docs/development.md)")
     return folder
+
+
+@pytest.fixture(scope="session")
+def rtx():
+    need(importlib.util.find_spec("tensorrt_rtx"), "tensorrt-rtx is not installed")
 
 
 @pytest.fixture

@@ -31,6 +31,7 @@ EXTRAS = {
     "matplotlib": "report",
     "torch": "train",
     "onnxscript": "train",
+    "yaml": "train",
 }
 
 

@@ -1,4 +1,3 @@
-import importlib.util
 import json
 import shutil
 
@@ -15,14 +14,9 @@ from cotside_build import folders, gate, graphs, samples
 from cotside_build.bundling import Order, build_bundle
 from cotside_build.compiler import compile_engine
 from cotside_build.precision import reduce
-from support import models, need, rates, read
+from support import models, rates, read
 
 pytestmark = pytest.mark.xdist_group("build")
-
-
-@pytest.fixture(scope="module")
-def rtx():
-    need(importlib.util.find_spec("tensorrt_rtx"), "tensorrt-rtx is not installed")
 
 
 @pytest.fixture(scope="module")

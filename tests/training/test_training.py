@@ -1,63 +1,93 @@
+"""`cotside train`, as a user runs it."""
+
+import cv2
 import pytest
-import torch
 
-from cotside.engines.bundle import load_onnx
-from cotside.errors import InputError
+from cotside.engines.bundle import load_onnx, read_manifest
 from cotside_training import checkpoints
-from cotside_training.loop import Run, train
-from cotside_training.recipes.detector import DetectorRecipe
-from cotside_training.recipes.student import StudentRecipe
-from support import ROOT
+from cotside_training.data.patients import digest
+from cotside_training.job import RECIPES
+from support import ROOT, wait_until
+from support.training import flags, write_pictures, write_recording
+
+CHECKPOINTS = ROOT / "training/checkpoints"
 
 
-@pytest.mark.parametrize(("kind", "steps"), [(StudentRecipe, 40), (DetectorRecipe, 30)])
-def test_each_recipe_learns(tmp_path, kind, steps):
-    recipe = kind(None, 0, batch=8, validation_size=24)
-    with torch.no_grad():
-        before = recipe.validate(recipe.build().eval())["loss"]
-    assert checkpoints.load(train(recipe, Run(tmp_path, steps)))["validation"]["loss"] < 0.85 * before
-
-
-@pytest.mark.parametrize("kind", [StudentRecipe, DetectorRecipe])
-def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, kind):
-    class Interrupted(kind):
-        def loss(self, model, step):
-            if step == 4:
-                raise KeyboardInterrupt
-            return super().loss(model, step)
-
-    def run(recipe, name, seed=0):
-        train(recipe(None, seed, batch=5, validation_size=2), Run(tmp_path / name, 6, seed, validate_every=3))
-        return checkpoints.load(tmp_path / name / "last.pt")["weights"]
-
-    with pytest.raises(KeyboardInterrupt):
-        run(Interrupted, "broken")
-    torch.testing.assert_close(run(kind, "broken"), run(kind, "whole"), atol=0, rtol=0)
-    with pytest.raises(InputError, match="another model or seed"):
-        run(kind, "whole", seed=1)
-
-
-def test_the_command_fine_tunes_the_shipped_student_and_exports_it(cli, tmp_path):
-    result = cli(
-        "train",
-        "student",
-        "--steps",
-        2,
-        "--batch",
-        4,
-        "--init",
-        ROOT / "training/checkpoints/student.pt",
-        "--out",
-        tmp_path,
+def test_from_a_folder_of_recordings_to_a_reading_on_the_broker(cli, spawn, broker, subscriber, video, tmp_path):
+    """The sequence in docs/training.md."""
+    ward, labelled, runs, bundle = (tmp_path / name for name in ("ward", "labelled", "runs", "bundle"))
+    for number in range(2):
+        write_recording(ward / f"w{number}/night.mkv", 40 + number, 10, reference=False)
+        write_recording(labelled / f"p{number}/day.mkv", 50 + number, 10, hr_bpm=120 + 35 * number)
+    tiny = ("--steps", 3, "--batch", 2, "--learning-rate", 1e-4)
+    start = ("--init", CHECKPOINTS / "student.pt")
+    pretrained = cli("train", "student-pretrain", "--data", ward, *start, *tiny, "--out", runs / "pre").out.strip()
+    tuned = cli(
+        *("train", "student", "--data", labelled, "--init", pretrained, *tiny),
+        *("--saliency", tmp_path / "looks.png", "--out", runs / "student"),
     )
-    assert result.out == f"{tmp_path / 'student.onnx'}\n"
-    assert load_onnx("student", tmp_path / "student.onnx").outputs["pulse"] == (1, 240)
-    assert checkpoints.load(tmp_path / "best.pt")["validation"]["loss"] < 0.7
+    student, picture = tuned.out.splitlines()
+    assert cv2.imread(picture).shape == (320, 960, 3)
+    saved = checkpoints.load(runs / "student/best.pt")
+    assert saved["validation"]["mae_bpm"] < 3
+    assert [sum(digest(f"{kind}{n}") in saved["patients"] for n in range(2)) for kind in "wp"] == [1, 1]
+    assert sorted(path.name for path in (runs / "student").iterdir()) == ["best.pt", "last.pt", "student.onnx"]
+
+    assert cli("build", "--target", "cpu", "--student", student, "--recordings", video, "--out", bundle).code == 0
+    spawn("run", "--bundle", bundle, "--source", video, "--broker", broker.url, "--ward", "nicu", "--bed", "3")
+    rates = wait_until(lambda: [r["hr_bpm"] for r in subscriber.json("vitals") if r["hr_bpm"]])
+    assert rates[0] == pytest.approx(140, abs=3)
+    health = wait_until(lambda: subscriber.json("health"))
+    assert health[-1]["bundle"] == read_manifest(bundle)["checksum"][:12]
 
 
-def test_bad_input_is_named(cli, tmp_path):
-    cli("train", "detector", "--data", tmp_path, "--out", tmp_path / "out").refused("labels.csv")
-    cli("train", "student", "--init", ROOT / "training/checkpoints/detector.pt", "--out", tmp_path / "out").refused(
-        "holds a detector"
-    )
-    cli("train", "student", "--init", ROOT / "README.md", "--out", tmp_path / "out").refused("not a checkpoint")
+def test_from_stills_to_a_detector(cli, tmp_path):
+    write_pictures(data := tmp_path / "data")
+    tiny = ("--data", data, "--steps", 2, "--batch", 2)
+    pretrained = cli("train", "detector-mae", *tiny, *flags("detector"), "--out", tmp_path / "mae").out.strip()
+    exported = cli("train", "detector", *tiny, "--init", pretrained, "--out", tmp_path / "tuned").out.strip()
+    assert load_onnx("detector", tmp_path / exported).inputs["image"] == (1, 4, 64, 64)
+    figures = checkpoints.load(tmp_path / "tuned/best.pt")["validation"]
+    assert {"map50", "rotated_iou", "angle_within_10_deg", "temporal_iou"} < set(figures)
+
+
+@pytest.mark.parametrize(("name", "extra"), [("teacher", ()), ("hybrid", ("--siamese",))])
+def test_a_trained_teacher_teaches(cli, tmp_path, name, extra):
+    tiny = ("--steps", 1, "--batch", 1)
+    teacher = cli("train", name, *tiny, *extra, *flags(name), "--out", tmp_path / name).out.strip()
+    result = cli("train", "student-pretrain", *tiny, *flags("student"), "--teacher", teacher, "--out", tmp_path / "pre")
+    assert result.out == f"{tmp_path / 'pre/best.pt'}\n"
+
+
+def test_list_names_every_recipe(cli):
+    assert [line.split()[0] for line in cli("train", "--list").out.splitlines()] == list(RECIPES)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ((), "name a recipe"),
+        (("detector", "--data", "."), "no pictures"),
+        (("student", "--data", "."), "no recordings"),
+        (("student", "--data", "missing"), "not a folder"),
+        (("student", "--init", CHECKPOINTS / "detector.pt"), "holds a detector"),
+        (("student", "--init", ROOT / "README.md"), "not a checkpoint"),
+        (("student", "--init", CHECKPOINTS / "student.pt", "--set", "width=32"), "do not fit"),
+        (("student", "--set", "depth=3"), "no size 'depth'"),
+        (("student", "--set", "width=0"), "width=64"),
+        (("student", "--set", "frames=130"), "cannot have the sizes"),
+        (("detector", "--set", "size=100"), "cannot have the sizes"),
+        (("student", "--siamese"), "only for hybrid"),
+        (("detector-umt",), "--teacher"),
+        (("detector-umt", "--teacher", ROOT / "edge/cotside/models/student.onnx"), "must take a picture"),
+        (("student-pretrain", "--teacher", "missing.onnx"), "does not exist"),
+    ],
+)
+def test_bad_input_is_named(cli, tmp_path, monkeypatch, arguments, cause):
+    monkeypatch.chdir(tmp_path)
+    cli("train", *arguments).refused(cause)
+
+
+def test_another_runs_best_weights_are_not_overwritten(cli, tmp_path):
+    (tmp_path / "best.pt").write_text("precious")
+    cli("train", "student", "--out", tmp_path).refused("would be overwritten")

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from cotside.errors import InputError
+from cotside_training.models.presets import make
 
 FORMAT_VERSION = 1
 
@@ -20,16 +21,20 @@ def save(path: Path, content: dict[str, Any]) -> None:
     partial.replace(path)
 
 
-def load(path: Path, model: str | None = None) -> dict[str, Any]:
-    """Read a checkpoint, and check that it holds the kind of `model` named."""
+def load(path: Path) -> dict[str, Any]:
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
-    except (OSError, RuntimeError, EOFError, KeyError, IndexError, pickle.UnpicklingError) as error:
+    except (OSError, RuntimeError, EOFError, KeyError, IndexError, ValueError, pickle.UnpicklingError) as error:
         raise InputError(
             f"{path} is missing or is not a checkpoint; name a .pt file written by cotside train"
         ) from error
     if not isinstance(content, dict) or content.get("format") != FORMAT_VERSION:
         raise InputError(f"{path} is not in checkpoint format {FORMAT_VERSION}; use the cotside that wrote it")
-    if model is not None and content["model"] != model:
-        raise InputError(f"{path} holds a {content['model']}, not a {model}; name another checkpoint")
     return content
+
+
+def load_network(path: Path) -> Any:
+    saved = load(path)
+    network = make(saved["network"], saved["preset"], saved["config"])
+    network.load_state_dict(saved["weights"])
+    return network.eval()

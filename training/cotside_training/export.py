@@ -1,4 +1,4 @@
-"""From a checkpoint to ONNX, in plain ops and fixed shapes, held against torch before it is kept."""
+"""From torch to ONNX, in standard ops and fixed shapes, held against torch before it is kept."""
 
 from __future__ import annotations
 
@@ -12,51 +12,45 @@ import onnx
 import torch
 from torch import Tensor, nn
 
-from cotside.engines import NEXT_STATE, STATE
+from cotside.engines import NEXT_STATE
 from cotside.engines.contract import check_contract
 from cotside.engines.onnx_runtime import OnnxEngine
 from cotside.errors import CotsideError
-from cotside_training import checkpoints
-from cotside_training.models.detector import Detector, DetectorConfig
-from cotside_training.models.student import Student, StudentConfig
+from cotside.files import write_atomically
+from cotside_training.models.channel_scan import with_scan_nodes
+from cotside_training.models.detection import DetectorNetwork
+from cotside_training.models.hybrid import Hybrid
+from cotside_training.models.presets import example_inputs
+from cotside_training.models.student import Student
 
 OPSET = 19  # The first with float16 quantization, and within reach of TensorRT 10.3.
 TOLERANCE = 5e-3
+SECOND_OUTPUT: dict[type, list[str]] = {Student: ["weights"], Hybrid: ["hr_bpm"]}
 
 
 class _DetectorStep(nn.Module):
     """The contract's view of the detector: one frame, with the state in and out."""
 
-    def __init__(self, model: Detector) -> None:
+    def __init__(self, model: DetectorNetwork) -> None:
         super().__init__()
         self.model = model
 
     def forward(self, image: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        raw, state = self.model(image[:, None], state)
-        return self.model.decode(raw[:, 0]), state
+        raw, state = self.model.step(image, state)
+        return self.model.decode(raw), state
 
 
-def load_model(path: Path) -> Detector | Student:
-    saved = checkpoints.load(path)
-    config = saved["config"]
-    model = Detector(DetectorConfig(**config)) if saved["model"] == "detector" else Student(StudentConfig(**config))
-    model.load_state_dict(saved["weights"])
-    return model.eval()
-
-
-def export(model: Detector | Student, path: Path) -> None:
-    seeded = torch.Generator().manual_seed(0)
+def export(model: nn.Module, path: Path) -> float:
+    """Returns the largest difference from torch. Every network but the detector has the student's contract."""
+    torch.manual_seed(0)
+    example = example_inputs(model)
     graph: nn.Module
-    if isinstance(model, Detector):
-        image = torch.randn(1, 4, model.config.size, model.config.size, generator=seeded)
-        example = {"image": image, STATE: model.eval()(image[:, None])[1].detach()}
+    if isinstance(model, DetectorNetwork):
         name, graph, outputs = "detector", _DetectorStep(model), ["boxes", NEXT_STATE]
     else:
-        frames, grid = model.config.frames, model.config.grid
-        example = {"clip": 128 + torch.randn(1, 3, frames, grid, grid, generator=seeded)}
-        name, graph, outputs = "student", model, ["pulse", "weights"]
+        name, graph, outputs = "student", model, ["pulse", *SECOND_OUTPUT.get(type(model), [])]
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore")
         program = torch.onnx.export(
             graph.eval(),
@@ -67,19 +61,19 @@ def export(model: Detector | Student, path: Path) -> None:
             verbose=False,
         )
     assert program is not None
-    content = _tidy(program.model_proto).SerializeToString()
+    content = with_scan_nodes(_tidy(program.model_proto)).SerializeToString()
 
     engine = OnnxEngine(content)
     check_contract(name, engine, path)
-    data, *state = example.values()
     with torch.no_grad():
-        expected = graph(data, *map(torch.zeros_like, state))[0].numpy()
-    error = np.abs(engine.run(data.numpy())[outputs[0]] - expected).max()
+        expected = graph(*example.values())[0].numpy()
+    error = float(np.abs(engine.run(next(iter(example.values())).numpy())[outputs[0]] - expected).max())
     if not error < TOLERANCE:
         raise CotsideError(
             f"the exported {name} differs from torch by {error:.2g}; export with the torch that cotside[dev] pins"
         )
-    path.write_bytes(content)
+    write_atomically(path, content)
+    return error
 
 
 def _tidy(model: onnx.ModelProto) -> onnx.ModelProto:

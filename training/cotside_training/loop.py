@@ -5,121 +5,135 @@ from __future__ import annotations
 import copy
 import logging
 import time
-from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from cotside.errors import CotsideError, InputError
 from cotside_training import checkpoints
-from cotside_training.optimizer import optimizers
+from cotside_training.recipes.base import Recipe
 
 log = logging.getLogger(__name__)
 
 WARM_UP_STEPS = 100
 COOL_DOWN_SHARE = 0.5  # The rate is flat until then, so a run can be lengthened when it is resumed.
 AVERAGE_STEPS = 200  # The weights that are validated and kept are a moving average over about this many steps.
-
-
-class Recipe(Protocol):
-    """A model, its data and its loss. The batch depends on the seed and the step alone."""
-
-    name: str
-    learning_rate: float
-
-    @property
-    def config(self) -> Any: ...
-    def build(self) -> nn.Module: ...
-    def loss(self, model: Any, step: int) -> Tensor: ...
-    def validate(self, model: Any) -> dict[str, float]:
-        """Figures on held-out data. The lowest `loss` marks the best weights."""
-        ...
-
-
-@dataclass(frozen=True)
-class Run:
-    out: Path
-    steps: int
-    seed: int = 0
-    init: Path | None = None
-    validate_every: int = 250
+HALVES = {"bf16": torch.bfloat16, "fp16": torch.float16}
 
 
 def rate_factor(step: int, steps: int) -> float:
     return min(1.0, (step + 1) / min(WARM_UP_STEPS, steps / 10), (steps - step) / (COOL_DOWN_SHARE * steps))
 
 
-def train(recipe: Recipe, run: Run) -> Path:
-    """Train, carrying on from `last.pt` in `run.out` if it is there. Returns the path of the best weights."""
-    torch.manual_seed(run.seed)
-    model = recipe.build()
-    if run.init is not None:
-        model.load_state_dict(checkpoints.load(run.init, recipe.name)["weights"])
-    average = copy.deepcopy(model).eval()
-    steppers = optimizers(model, recipe.learning_rate, weight_decay=0.05)
-    identity = {"model": recipe.name, "config": asdict(recipe.config), "seed": run.seed}
-    last, best = run.out / "last.pt", run.out / "best.pt"
-    start, best_loss = 0, float("inf")
-    run.out.mkdir(parents=True, exist_ok=True)
-    if last.exists():
-        saved = checkpoints.load(last)
-        if any(saved[key] != value for key, value in identity.items()):
-            raise InputError(f"{run.out} holds a run with another model or seed; choose another --out")
-        model.load_state_dict(saved["live_weights"])
-        average.load_state_dict(saved["weights"])
-        for stepper, state in zip(steppers, saved["optimizers"], strict=True):
-            stepper.load_state_dict(state)
-        start, best_loss = saved["step"], saved["best_loss"]
-        log.info("resuming at step %d", start)
-
-    began, losses = time.monotonic(), []
-    for step in range(start, run.steps):
-        losses.append(
-            _update(model, steppers, recipe.loss(model, step), recipe.learning_rate * rate_factor(step, run.steps))
-        )
-        _follow(average, model, 1 / min(AVERAGE_STEPS, 1 + step / 10))
+def train(recipe: Recipe) -> Path:
+    """Train, carrying on from `last.pt` in the job's folder if it is there. Returns the path of the best weights."""
+    run, steps = _Run(recipe), recipe.steps
+    start, began, losses = run.begin(), time.monotonic(), []
+    for step in range(start, steps):
+        losses.append(run.update(step))
         done = step + 1
-        if done % run.validate_every and done < run.steps:
-            continue
-        with torch.no_grad():
-            figures = recipe.validate(average)
-        kept = {**identity, "step": done, "validation": figures, "weights": average.state_dict()}
-        if figures["loss"] < best_loss:
-            best_loss = figures["loss"]
-            checkpoints.save(best, kept)
-        resume = {
-            "live_weights": model.state_dict(),
-            "optimizers": [s.state_dict() for s in steppers],
-            "best_loss": best_loss,
+        if recipe.team.leads and (done % recipe.job.validate_every == 0 or done == steps):
+            figures = run.keep(done)
+            log.info(
+                "step %d/%d  train %.4f  validation: %s  (%.0f min left)",
+                *(done, steps, sum(losses) / len(losses), _shown(figures)),
+                (time.monotonic() - began) / (done - start) * (steps - done) / 60,
+            )
+            losses.clear()
+    if recipe.team.leads and run.best_loss >= run.before["loss"]:
+        log.warning("warning: training did not lower the validation loss; try more steps or a lower --learning-rate")
+    return run.best
+
+
+class _Run:
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe, job, device = recipe, recipe.job, recipe.team.device
+        self.last, self.best = job.out / "last.pt", job.out / "best.pt"
+        torch.manual_seed(job.seed)
+        self.model = recipe.build().to(device)
+        self.average = copy.deepcopy(self.model).eval()
+        self.learners = recipe.learners(self.model)
+        self.kind = torch.device(device).type
+        precision = job.precision
+        if precision == "auto":
+            precision = "fp32" if self.kind == "cpu" else "bf16" if torch.cuda.is_bf16_supported(False) else "fp16"
+        self.half = HALVES.get(precision)
+        self.scaler = torch.amp.GradScaler(self.kind, enabled=precision == "fp16")
+        self.best_loss = float("inf")
+        self.before: dict[str, float] = {}
+
+    @property
+    def _resumable(self) -> list[Any]:
+        return [self.model, self.average, *(stepper for learner in self.learners for stepper in learner.optimizers)]
+
+    def begin(self) -> int:
+        """The step to start from."""
+        recipe, saved = self.recipe, checkpoints.load(self.last) if self.last.exists() else None
+        if saved is None and self.best.exists():
+            raise InputError(f"{self.best} would be overwritten, as there is no last.pt; choose another --out")
+        recipe.team.gather([])  # All have looked at the folder before the leader writes to it.
+        if saved is None:
+            recipe.job.out.mkdir(parents=True, exist_ok=True)
+            if recipe.team.leads:
+                self.before = self._validate()
+                log.info("before training, validation: %s", _shown(self.before))
+            return 0
+        if other := [key for key, value in recipe.identity.items() if saved.get(key) != value]:
+            raise InputError(
+                f"{recipe.job.out} holds a run that differs in its {' and '.join(other)}; choose another --out"
+            )
+        for part, state in zip(self._resumable, saved["states"], strict=True):
+            part.load_state_dict(state)
+        if saved["scaler"]:
+            self.scaler.load_state_dict(saved["scaler"])
+        self.best_loss, self.before = saved["best_loss"], saved["validation_before"]
+        log.info("resuming at step %d", saved["step"])
+        return int(saved["step"])
+
+    def update(self, step: int) -> float:
+        recipe = self.recipe
+        torch.manual_seed(int(recipe.rng(step, 2).integers(1 << 62)))
+        with torch.autocast(self.kind, self.half, enabled=self.half is not None):
+            loss = recipe.loss(self.model, step)
+        if not all(recipe.team.gather([bool(loss.isfinite())])):
+            raise CotsideError("the loss is no longer finite; the last checkpoint is intact, so lower --learning-rate")
+        self.model.zero_grad()
+        self.scaler.scale(loss).backward()
+        recipe.team.agree(self.model)
+        for learner in self.learners:
+            learner.step(self.scaler, rate_factor(step, recipe.steps))
+        self.scaler.update()
+        _follow(self.average, self.model, 1 / min(AVERAGE_STEPS, 1 + step / 10))
+        return loss.item()
+
+    def keep(self, step: int) -> dict[str, float]:
+        figures = self._validate()
+        kept = self.recipe.identity | {
+            "step": step,
+            "validation": figures,
+            "validation_before": self.before,
+            "patients": sorted(self.recipe.patients),
+            "weights": self.average["network"].state_dict(),
         }
-        checkpoints.save(last, kept | resume)
-        minutes_left = (time.monotonic() - began) / (done - start) * (run.steps - done) / 60
-        shown = "  ".join(f"{name} {value:.4f}" for name, value in figures.items())
-        log.info(
-            "step %d/%d  train %.4f  validation: %s  (%.0f min left)",
-            done,
-            run.steps,
-            sum(losses) / len(losses),
-            shown,
-            minutes_left,
-        )
-        losses.clear()
-    return best
+        improved, self.best_loss = figures["loss"] < self.best_loss, min(self.best_loss, figures["loss"])
+        resume = {"states": [part.state_dict() for part in self._resumable], "scaler": self.scaler.state_dict()}
+        if improved and self.last.exists():
+            checkpoints.save(self.best, kept)
+        checkpoints.save(self.last, kept | resume | {"best_loss": self.best_loss})
+        if not self.best.exists():  # The first time, last.pt goes first: a best.pt alone is taken for another run's.
+            checkpoints.save(self.best, kept)
+        return figures
+
+    @torch.no_grad()
+    def _validate(self) -> dict[str, float]:
+        torch.manual_seed(0)
+        return {name: float(value) for name, value in self.recipe.validate(self.average).items()}
 
 
-def _update(model: nn.Module, steppers: list[torch.optim.Optimizer], loss: Tensor, rate: float) -> float:
-    if not loss.isfinite():
-        raise CotsideError("the loss is no longer finite; the last checkpoint is intact, so check the data and resume")
-    model.zero_grad()
-    loss.backward()
-    nn.utils.clip_grad_norm_(model.parameters(), 2.0)
-    for stepper in steppers:
-        for group in stepper.param_groups:
-            group["lr"] = rate
-        stepper.step()
-    return loss.item()
+def _shown(figures: dict[str, float]) -> str:
+    return "  ".join(f"{name} {value:.4g}" for name, value in figures.items())
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""Muon for the hidden matrices and AdamW for the rest.
+"""The optimizers. The `edge` presets take Muon for their hidden matrices, and AdamW for the rest.
 
 Muon replaces each matrix's momentum by the nearest orthogonal matrix. Torch's own takes only 2-D
 weights and works in bfloat16, which most CPUs emulate slowly.
@@ -6,6 +6,7 @@ weights and works in bfloat16, which most CPUs emulate slowly.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 
 MIN_RANK = 16  # Thinner matrices (heads, depthwise filters, first layers) do better under AdamW.
 MOMENTUM = 0.93
+WEIGHT_DECAY = 0.05
 
 
 def orthogonalize(matrix: Tensor) -> Tensor:
@@ -43,11 +45,32 @@ class Muon(torch.optim.Optimizer):
                 weight.sub_(update.reshape(weight.shape), alpha=group["lr"] * scale)
 
 
-def optimizers(model: nn.Module, lr: float, weight_decay: float) -> list[torch.optim.Optimizer]:
-    matrices: list[nn.Parameter] = []
-    others: list[nn.Parameter] = []
-    for weight in model.parameters():
-        wide = weight.ndim > 1 and min(weight.flatten(1).shape) >= MIN_RANK
-        (matrices if wide else others).append(weight)
-    adam = torch.optim.AdamW(others, lr, (0.9, 0.99), weight_decay=0.0)
-    return [Muon(matrices, lr, weight_decay), adam] if matrices else [adam]
+class Learner:
+    """Parameters that are clipped together, and share a learning rate."""
+
+    def __init__(self, parameters: Iterable[nn.Parameter], kind: str, rate: float, constant: bool = False) -> None:
+        self.parameters, self.rate, self.constant = list(parameters), rate, constant
+        matrices: list[nn.Parameter] = []
+        others: list[nn.Parameter] = []
+        for weight in self.parameters:
+            wide = weight.ndim > 1 and min(weight.flatten(1).shape) >= MIN_RANK
+            (matrices if wide else others).append(weight)
+        groups = [{"params": matrices, "weight_decay": WEIGHT_DECAY}, {"params": others, "weight_decay": 0.0}]
+        self.optimizers: list[torch.optim.Optimizer]
+        if kind == "muon":
+            self.clip, self.optimizers = 2.0, [torch.optim.AdamW(groups[1:], rate, (0.9, 0.99))]
+            self.optimizers += [Muon(matrices, rate, WEIGHT_DECAY)] if matrices else []
+        elif kind == "radam":
+            self.clip, self.optimizers = 1.0, [torch.optim.RAdam(groups, rate, decoupled_weight_decay=True)]
+        else:
+            self.clip, self.optimizers = 1.0, [torch.optim.AdamW(groups, rate)]
+
+    def step(self, scaler: torch.amp.GradScaler, rate_factor: float) -> None:
+        for optimizer in self.optimizers:
+            scaler.unscale_(optimizer)
+        # An overflow in float16 spoils the step for every optimizer here, and the scaler then lowers its scale.
+        if nn.utils.clip_grad_norm_(self.parameters, self.clip).isfinite():
+            for optimizer in self.optimizers:
+                for group in optimizer.param_groups:
+                    group["lr"] = self.rate * (1.0 if self.constant else rate_factor)
+                optimizer.step()

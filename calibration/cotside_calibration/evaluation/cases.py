@@ -46,7 +46,7 @@ def find_cases(paths: Sequence[Path], reference: Path | None = None) -> list[Cas
         raise InputError(f"--reference goes with one recording; for several, put NAME{REFERENCE} beside each")
     cases = []
     for path in paths:
-        found = list(_in_folder(path)) if path.is_dir() else [_recording(path, reference)]
+        found = [open_case(file) for file in recordings_in(path)] if path.is_dir() else [open_case(path, reference)]
         if not found:
             raise InputError(f"{path} holds no recordings; see docs/evaluation.md for the layouts")
         cases += found
@@ -74,18 +74,24 @@ def _forms(name: str) -> tuple[str, ...]:
     return (path.as_posix(), path.with_suffix("").as_posix(), *([path.parent.as_posix()] if path.stem == "vid" else []))
 
 
-def _in_folder(folder: Path) -> Iterator[Case]:
+def recordings_in(folder: Path) -> Iterator[Path]:
+    """Videos, PURE sessions, and the traces that have a reference."""
     for path in sorted(folder.rglob("*")):
         suffix = path.suffix.lower()
         if path.name.startswith(".") or path.name.endswith(REFERENCE):
             continue
-        if suffix == ".json" and (images := _pure_images(path)):
-            yield _pure(path, images)
-        elif suffix in VIDEO_SUFFIXES or (suffix in TRACE_SUFFIXES and path.with_suffix(REFERENCE).exists()):
-            yield _recording(path, None)
+        is_trace = suffix in TRACE_SUFFIXES and path.with_suffix(REFERENCE).exists()
+        if is_trace or suffix in VIDEO_SUFFIXES or _pure_images(path):
+            yield path
 
 
-def _recording(path: Path, given: Path | None) -> Case:
+def open_frames(path: Path) -> Source:
+    return PureFrames(images) if (images := _pure_images(path)) else open_recording(path)
+
+
+def open_case(path: Path, given: Path | None = None) -> Case:
+    if images := _pure_images(path):
+        return _pure(path, images)
     with open_recording(path) as source:
         start_s = source.start_s
     beside = (path.with_suffix(REFERENCE), path.with_name("ground_truth.txt"), path.with_name("gtdump.xmp"))
@@ -109,6 +115,8 @@ def _ubfc(path: Path) -> Reference:
 
 
 def _pure_images(path: Path) -> list[tuple[int, Path]]:
+    if path.suffix.lower() != ".json":
+        return []
     files = [*path.with_suffix("").glob("Image*.png")] or [*path.parent.glob("Image*.png")]
     return sorted((int(file.stem[5:]), file) for file in files if file.stem[5:].isdigit())
 

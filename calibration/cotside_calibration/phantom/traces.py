@@ -25,6 +25,8 @@ from cotside_calibration.phantom.physiology import Fall, Physiology, Timing, mak
 from cotside_calibration.phantom.skin import PULSE_SIGNATURE, pulse_signature, skin_colour
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+CALM_MOVEMENT = 0.2
+COVER_PIXELS = 40
 
 
 @dataclass
@@ -66,9 +68,13 @@ def random_physiology(rng: Rng, seconds: float, timings: Sequence[Timing]) -> Ph
 
 
 def random_traces(
-    rng: Rng, seconds: float, grid: int, timings: Sequence[Timing] = (), pulseless: float = 0.12
-) -> Traces:
-    """`grid` x `grid` patches over a face; a grid of 1 is one mean colour for the whole of it."""
+    rng: Rng, seconds: float, grid: int, timings: Sequence[Timing] = (), pulseless: float = 0.12,
+    occluded: float = 0.45, calm: bool = False,
+) -> Traces:  # fmt: skip
+    """`grid` x `grid` patches over a face; a grid of 1 is one mean colour for the whole of it.
+
+    `pulseless` and `occluded` are probabilities. A `calm` scene is a laboratory's: steady light and little movement.
+    """
     fps = rng.choice([15, 20, 25, 30, 50], p=[0.06, 0.04, 0.12, 0.68, 0.1])
     t_s = frame_times(rng, seconds, fps, rng.choice([0, 0.25], p=[0.92, 0.08]), rng.choice([0, 0.006], p=[0.85, 0.15]))
     melanin, body, alive = rng.random(), random_physiology(rng, seconds, timings), rng.random() >= pulseless
@@ -95,13 +101,13 @@ def random_traces(
         (vividness - 1) * np.array([1, 1, 2.2])
     )
     change = -blood[:, None].astype(np.float32) * (strength[:, None] * signature).astype(np.float32)
-    change += _movement(rng, t_s, path, colour, grid)
+    change += _movement(rng, t_s, path, colour, grid) * (CALM_MOVEMENT if calm else 1)
     patches = colour * np.exp(np.clip(change, -1, 1))
 
-    occlusion = str(rng.choice(list(OCCLUSIONS))) if rng.random() < 0.45 else None
+    occlusion = str(rng.choice(list(OCCLUSIONS))) if rng.random() < occluded else None
     if occlusion:
-        patches = _occlude(rng, t_s, patches, occlusion, grid)
-    lamp = random_light(rng)
+        patches = _lay(rng, t_s, patches, *_cover(occlusion, int(rng.integers(100)), grid), occlusion in WORN)
+    lamp = Light() if calm else random_light(rng)
     light = lamp.gain(rng, t_s).astype(np.float32)
     patches *= light[:, None]
     noise = log_uniform(rng, 0.012 if rng.random() < 0.9 else 0.001, 0.22) * grid**0.8
@@ -164,7 +170,7 @@ def _movement(rng: Rng, t_s: np.ndarray, path: np.ndarray, colour: np.ndarray, g
 @lru_cache(maxsize=2048)
 def _cover(kind: str, variant: int, grid: int) -> tuple[np.ndarray, np.ndarray]:
     """An occluder's opacity and premultiplied colour in each patch."""
-    canvas = Canvas(40, 40)
+    canvas = Canvas(COVER_PIXELS, COVER_PIXELS)
     OCCLUSIONS[kind](np.random.default_rng(variant), canvas, Box(20, 23, 42, 42))
     alpha, colour = (
         cv2.resize(a.astype(np.float32), (grid, grid), interpolation=cv2.INTER_AREA)
@@ -173,10 +179,27 @@ def _cover(kind: str, variant: int, grid: int) -> tuple[np.ndarray, np.ndarray]:
     return alpha.reshape(-1, 1), colour.reshape(-1, 3)
 
 
-def _occlude(rng: Rng, t_s: np.ndarray, patches: np.ndarray, kind: str, grid: int) -> np.ndarray:
-    alpha, colour = _cover(kind, int(rng.integers(100)), grid)
+def occlude(rng: Rng, clip: np.ndarray, share: float, throughout: bool = False) -> np.ndarray:
+    """A face's clip (T, G, G, 3) at 30 Hz, real or simulated, with hospital occlusions over about `share` of it."""
+    alpha, colour = np.zeros((COVER_PIXELS**2, 1), np.float32), np.zeros((COVER_PIXELS**2, 3), np.float32)
+    for kind in rng.choice(list(OCCLUSIONS), 30):
+        over, paint = _cover(str(kind), int(rng.integers(100)), COVER_PIXELS)
+        if abs((alpha + over * (1 - alpha)).mean() - share) < abs(alpha.mean() - share):
+            alpha, colour = alpha + over * (1 - alpha), paint + colour * (1 - over)
+    layer = np.hstack([alpha, colour]).reshape(COVER_PIXELS, COVER_PIXELS, 4)
+    layer = cv2.resize(layer, clip.shape[1:3], interpolation=cv2.INTER_AREA).reshape(-1, 4)
+    patches = clip.reshape(len(clip), -1, 3).astype(np.float32)
+    # A cover without the camera's noise would give itself away.
+    noise = np.median(np.abs(np.diff(patches[:16], axis=0))) * rng.standard_normal(patches.shape, np.float32)
+    t_s, alpha = np.arange(len(clip)) / RATE_HZ, layer[:, :1]
+    return _lay(rng, t_s, patches, alpha, layer[:, 1:] + alpha * noise, throughout).clip(0, 255).reshape(clip.shape)
+
+
+def _lay(
+    rng: Rng, t_s: np.ndarray, patches: np.ndarray, alpha: np.ndarray, colour: np.ndarray, worn: bool
+) -> np.ndarray:
     there = np.ones_like(t_s)
-    if kind not in WORN:  # For 20 to 80% of the clip, as in the thesis, and never quite still.
+    if not worn:  # For 20 to 80% of the clip, as in the thesis, and never quite still.
         length_s = rng.uniform(0.2, 0.8) * t_s[-1]
         since = t_s - rng.uniform(0, t_s[-1] - length_s)
         there = np.clip(np.minimum(since, length_s - since) / log_uniform(rng, 0.1, 1.5), 0, 1)

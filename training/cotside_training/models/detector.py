@@ -12,17 +12,20 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from cotside_training.models.decoder import Decoder
+from cotside_training.models.detection import CLASSES, TOKEN_PIXELS, DetectorNetwork
 from cotside_training.models.mamba import BiMamba, CausalMamba
 
-CLASSES = 2  # Face, thorax.
 FIELDS = 7  # Score, centre x and y, width, height, cosine and sine.
-TYPICAL_SIZE = 0.3  # Of a box, in views. Sizes and offsets are predicted against it.
+# A heading of length 1 stands for a von Mises distribution over the angle's bins, of this concentration.
+CONCENTRATION = 12.0
 
 
 @dataclass(frozen=True)
 class DetectorConfig:
     size: int = 128
-    widths: tuple[int, int, int, int] = (16, 32, 64, 96)
+    frames: int = 4  # In a training clip.
+    widths: tuple[int, int, int, int] = (16, 32, 64, 128)
     blocks: int = 2
 
 
@@ -55,13 +58,11 @@ class DividedBlock(nn.Module):
         return tokens.unflatten(0, (batch, places)).transpose(1, 2), state
 
 
-class Detector(nn.Module):
-    cells: Tensor
-
+class Detector(DetectorNetwork):
     def __init__(self, config: DetectorConfig) -> None:
-        super().__init__()
-        self.config = config
+        super().__init__(config, config.size // 8)
         first, second, third, width = config.widths
+        self.width = width
         self.stem = nn.Sequential(
             _conv(4, first, 2, 4), _conv(first, second, 2), _Residual(second), _conv(second, third, 2), _Residual(third)
         )
@@ -77,27 +78,51 @@ class Detector(nn.Module):
             assert last.bias is not None
             last.weight.mul_(0.2)
             last.bias.zero_()[::FIELDS] = -4.0  # Nearly every cell is background.
-        centres = (torch.arange(config.size // 8) + 0.5) / (config.size // 8) - 0.5
-        self.register_buffer("cells", torch.cartesian_prod(centres, centres).flip(1), persistent=False)
 
-    def forward(self, clip: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """clip (B, T, 4, S, S)  ->  raw predictions (B, T, CLASSES, cells, FIELDS), and the state after the clip."""
-        batch, frames = clip.shape[:2]
+    def forward(self, clip: Tensor) -> Tensor:
+        return self.stream(clip, None)[0]
+
+    def step(self, image: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        raw, state = self.stream(image[:, None], state)
+        return raw[:, 0], state
+
+    def stream(self, clip: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
+        """As `forward`, from a state, and with the state after the clip."""
+        fine, grid = self._embed(clip)
+        grid, state = self._mix(grid, state)
+        coarse = self.context(grid.flatten(0, 1).permute(0, 3, 1, 2).contiguous(memory_format=torch.channels_last))
+        raw = self.head(fine + F.interpolate(coarse, scale_factor=2.0))
+        return raw.permute(0, 2, 3, 1).reshape(*clip.shape[:2], -1, CLASSES, FIELDS).transpose(2, 3), state
+
+    def _embed(self, clip: Tensor) -> tuple[Tensor, Tensor]:
+        """The stem's features, and tokens (B, T, rows, columns, width)."""
         fine = self.stem(clip.flatten(0, 1).contiguous(memory_format=torch.channels_last))
-        grid = self.tokenize(fine).permute(0, 2, 3, 1).unflatten(0, (batch, frames))  # (B, T, rows, columns, width)
+        return fine, self.tokenize(fine).permute(0, 2, 3, 1).unflatten(0, clip.shape[:2])
+
+    def _mix(self, grid: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
         states = []
         for index, block in enumerate(self.blocks):
             tokens, after = block(grid.flatten(2, 3), None if state is None else state[index])
             grid = tokens.reshape(grid.shape).transpose(2, 3)  # Blocks scan along rows and columns in turn.
             states.append(after)
-        if len(self.blocks) % 2:
-            grid = grid.transpose(2, 3)
-        coarse = self.context(grid.flatten(0, 1).permute(0, 3, 1, 2).contiguous(memory_format=torch.channels_last))
-        raw = self.head(fine + F.interpolate(coarse, scale_factor=2.0))
-        return raw.permute(0, 2, 3, 1).reshape(batch, frames, -1, CLASSES, FIELDS).transpose(2, 3), torch.stack(states)
+        return grid.transpose(2, 3) if len(self.blocks) % 2 else grid, torch.stack(states)
 
-    def decode(self, raw: Tensor) -> Tensor:
-        """Raw predictions as the contract's `boxes`, in views from the view's centre."""
-        score, offset, log_size, heading = raw.split([1, 2, 2, 2], -1)
-        size = TYPICAL_SIZE * log_size.clamp(-4.0, 3.0).exp()
-        return torch.cat([score.sigmoid(), self.cells + offset * (TYPICAL_SIZE / 2), size, heading], -1)
+    def empty_state(self) -> Tensor:
+        scan = next(module for module in self.modules() if isinstance(module, CausalMamba))
+        return self.cells.new_zeros(len(self.blocks), len(self.cells) // 4, *scan.state_shape)
+
+    def encode(self, clip: Tensor, hidden: Tensor, stand_in: Tensor) -> Tensor:
+        hidden = hidden.unflatten(-1, (self.config.size // TOKEN_PIXELS, -1))
+        # The stem looks past a token's edge, so hidden pixels are blanked before it.
+        shown = ~hidden.repeat_interleave(TOKEN_PIXELS, -1).repeat_interleave(TOKEN_PIXELS, -2)
+        grid = torch.where(hidden[..., None], stand_in, self._embed(clip * shown[:, :, None])[1])
+        return self._mix(grid, None)[0].flatten(2, 3)
+
+    def decoder(self) -> Decoder:
+        return Decoder(self.width, 4 * TOKEN_PIXELS**2, len(self.cells) // 4, self.width // 2, 2, per_channel=False)
+
+    def heading(self, raw: Tensor) -> Tensor:
+        return raw[..., 5:]
+
+    def angle_logits(self, raw: Tensor) -> Tensor:
+        return CONCENTRATION * raw[..., 5:] @ self.directions.T

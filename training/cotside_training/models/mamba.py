@@ -1,6 +1,7 @@
-"""Selective state space blocks, with the scan in Mamba-2's matrix form so that it exports as plain ops.
+"""The selective state space blocks of every network here.
 
-The recurrence is eq. 3.3 of Ben Salah (2025) with the zero-order hold of eq. 3.2 and one decay a head:
+The `thesis` presets use `ChannelMamba`. The `edge` ones have the scan in Mamba-2's matrix form, which is quick on
+a CPU and exports as plain ops. Their recurrence is eq. 3.3 of Ben Salah (2025) with the zero-order hold of eq. 3.2 and one decay a head:
 
     h[t] = a[t] h[t-1] + (1 - a[t]) x[t] B[t]'        y[t] = h[t] C[t]
 
@@ -9,9 +10,14 @@ The state is a weighted mean of its inputs, so it stays bounded however long a b
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+
+from cotside_training.models.channel_scan import channel_scan
+from cotside_training.models.layers import full_precision
 
 LOG_DECAY_LIMIT = -30.0  # Below this the weight is nil, and exp would only make slow denormal numbers.
 
@@ -27,10 +33,9 @@ def scan_weights(log_decay: Tensor, reverse: bool = False) -> Tensor:
     return kept * (causal * (1 - log_decay.exp())[..., None, :])
 
 
+@full_precision
 def scan(x: Tensor, log_decay: Tensor, b: Tensor, c: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """x (B, H, L, P), log_decay (B, H, L), b and c (B, 1, L, N), state (B, H, N, P)  ->  y like x, and the last
-    state.
-    """
+    """x (B, H, L, P), log_decay (B, H, L), b and c (B, 1, L, N), state (B, H, N, P)  ->  y like x, and the state."""
     weights = scan_weights(log_decay)
     y = (weights * (c @ b.mT)) @ x
     last = b.mT @ (weights[..., -1, :, None] * x)
@@ -41,6 +46,7 @@ def scan(x: Tensor, log_decay: Tensor, b: Tensor, c: Tensor, state: Tensor | Non
     return y, last
 
 
+@full_precision
 def scan_both_ways(x: Tensor, forward_decay: Tensor, backward_decay: Tensor, b: Tensor, c: Tensor) -> Tensor:
     """The sum of a forward and a backward scan (eq. 3.8), in one product."""
     return ((scan_weights(forward_decay) + scan_weights(backward_decay, reverse=True)) * (c @ b.mT)) @ x
@@ -104,3 +110,53 @@ class CausalMamba(_Mixer):
         log_decay = (-self.MIN_STEP - F.softplus(self.project_step(normed))).mT
         y, state = scan(self.by_head(x), log_decay, b[:, None], c[:, None], state)
         return tokens + self.finish(y, x, gate), state
+
+
+class _OneWay(nn.Module):
+    """One direction of a `ChannelMamba`, initialized as in Gu and Dao (2023)."""
+
+    def __init__(self, inner: int, rank: int, state_size: int) -> None:
+        super().__init__()
+        self.sizes = [rank, state_size, state_size]
+        self.conv = nn.Conv1d(inner, inner, 4, groups=inner)
+        self.select = nn.Linear(inner, sum(self.sizes), bias=False)
+        self.project_step = nn.Linear(rank, inner)
+        self.log_rates = nn.Parameter(torch.arange(1.0, state_size + 1).log().repeat(inner))
+        self.skip = nn.Parameter(torch.ones(inner))
+        with torch.no_grad():
+            self.project_step.bias.uniform_(math.log(0.001), math.log(0.1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = F.silu(self.conv(F.pad(x.mT, (3, 0)))).mT
+        step, b, c = self.select(x).split(self.sizes, -1)
+        a = -self.log_rates.exp().reshape(x.shape[-1], -1)
+        return channel_scan(x, F.softplus(self.project_step(step)), a, b, c) + self.skip * x
+
+
+class ChannelMamba(nn.Module):
+    """Vision Mamba's residual block (fig. 3.2) over (B, L, width): each direction has its own weights and scan."""
+
+    EXPANSION, STATE_SIZE = 2, 16
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        inner = self.EXPANSION * width
+        self.norm = nn.LayerNorm(width)
+        self.project_in = nn.Linear(width, 2 * inner, bias=False)
+        self.ahead, self.back = (_OneWay(inner, math.ceil(width / 16), self.STATE_SIZE) for _ in range(2))
+        self.project_out = nn.Linear(inner, width, bias=False)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        x, gate = self.project_in(self.norm(tokens)).chunk(2, -1)
+        return tokens + self.project_out((self.ahead(x) + self.back(x.flip(1)).flip(1)) * F.silu(gate))
+
+    def scan_multiply_adds(self, tokens: Tensor) -> int:
+        """In each direction, each state element is decayed, added to and read."""
+        return 2 * 3 * tokens.numel() * self.EXPANSION * self.STATE_SIZE
+
+
+def stack(width: int, blocks: int, per_channel: bool) -> nn.Sequential:
+    """Bidirectional blocks of either kind."""
+    return nn.Sequential(
+        *(ChannelMamba(width) if per_channel else BiMamba(width, width, heads=2, state_size=8) for _ in range(blocks))
+    )

@@ -3,6 +3,7 @@
 A tubelet here is one patch's mean colour over a few frames. One small block, shared by all patches,
 decides how far to trust each patch at each moment; a deeper stack reads the pulse from the pooled
 colour. The output is trained as an expectation, so it shrinks towards zero when the network is unsure.
+Pretraining hides whole patches, for the length of the clip (4.4.5.1.2).
 """
 
 from __future__ import annotations
@@ -13,7 +14,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from cotside_training.models.mamba import BiMamba
+from cotside_training.models.layers import cell_centres, full_precision, take
+from cotside_training.models.mamba import BiMamba, stack
+from cotside_training.models.masking import Masker, StudentNetwork
 
 POOLS = 2  # Room for a reference (bedding, or a covered patch) beside the skin.
 TRUST_FRAMES = 12  # Frames in a token of the patch block.
@@ -54,6 +57,7 @@ class Colour(nn.Module):
             "opponent", torch.tensor([[1 / 3, 1 / 3, 1 / 3], [0, 1, -1], [-2, 1, 1]]), persistent=False
         )
 
+    @full_precision
     def forward(self, clip: Tensor) -> tuple[Tensor, Tensor]:
         """(B, 3, T, G, G)  ->  changes (B, P, 3, T), and what the patch block sees (B, P, 12, T / 2)."""
         logs = self.opponent @ (clip.flatten(3).permute(0, 3, 1, 2) + 2).log()
@@ -85,6 +89,7 @@ class Projections(nn.Module):
     def _without(self, x: Tensor, other: Tensor) -> Tensor:
         return x - other * (self._mean(x * other) / (self._mean(other * other) + TINY))
 
+    @full_precision
     def forward(self, pooled: Tensor) -> Tensor:
         """(B, POOLS, 3, T)  ->  (B, 2 * POOLS * FEATURES, T): the whole band, and the fast rates alone."""
         bands = torch.cat([pooled, pooled @ self.detail], 1).unflatten(-1, (-1, SPAN))
@@ -101,7 +106,22 @@ class Projections(nn.Module):
         return torch.cat([signals / power.sqrt(), sizes], 2).flatten(3).flatten(1, 2)
 
 
-class Student(nn.Module):
+class PatchDecoder(nn.Module):
+    """Rebuilds hidden patches' colour changes from the pulse stack's tokens and each patch's place."""
+
+    def __init__(self, config: StudentConfig) -> None:
+        super().__init__()
+        width, group = config.trust_width, TRUST_FRAMES // PULSE_FRAMES
+        self.narrow = nn.Conv1d(config.width, width, group, group)
+        self.places = nn.Embedding(config.grid**2, width)
+        self.rebuild = nn.Sequential(stack(width, 1, False), nn.LayerNorm(width), nn.Linear(width, 3 * TRUST_FRAMES))
+
+    def forward(self, tokens: Tensor, hidden: Tensor) -> Tensor:
+        wanted = self.narrow(tokens.mT).mT[:, None] + 0.1 * self.places(hidden)[:, :, None]
+        return self.rebuild(wanted.flatten(0, 1)).reshape(*hidden.shape, -1)
+
+
+class Student(StudentNetwork):
     stretch: Tensor
 
     def __init__(self, config: StudentConfig) -> None:
@@ -122,11 +142,40 @@ class Student(nn.Module):
 
     def forward(self, clip: Tensor) -> tuple[Tensor, Tensor]:
         """clip (B, 3, T, G, G) in grey levels  ->  the pulse (B, T), and each patch's mean weight (B, G * G)."""
+        tokens, weights = self._encode(clip)
+        return self._pulse(tokens), weights.mean((1, 3))
+
+    def _encode(self, clip: Tensor) -> tuple[Tensor, Tensor]:
         change, seen = self.colour(clip)
-        batch, patches = change.shape[:2]
         tubelets = seen.unflatten(-1, (-1, TRUST_FRAMES // 2)).transpose(2, 3).flatten(3).flatten(0, 1)
-        trust = self.trust(self.patch_block(self.patch_tokens(tubelets))).unflatten(0, (batch, patches))
+        trust = self.trust(self.patch_block(self.patch_tokens(tubelets))).unflatten(0, change.shape[:2])
+        pooled, weights = self._pool(change, trust)
+        return self.norm(self.blocks(self.tokens(self.projections(pooled)).mT)), weights
+
+    @full_precision
+    def _pool(self, change: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
         weights = (2 * trust).softmax(1).permute(0, 3, 1, 2) @ self.stretch  # (B, POOLS, P, T)
-        pooled = (weights[:, :, :, None] * change[:, None]).sum(2)
-        tokens = self.blocks(self.tokens(self.projections(pooled)).mT)
-        return self.head(self.norm(tokens).mT).mT.flatten(1), weights.mean((1, 3))
+        return (weights[:, :, :, None] * change[:, None]).sum(2), weights
+
+    def _pulse(self, tokens: Tensor) -> Tensor:
+        return self.head(tokens.mT).mT.flatten(1)
+
+    def tubelets(self, clip: Tensor) -> Tensor:
+        change = self.colour(clip)[0]
+        return (change / (0.3 + change.abs())).mT.flatten(2)
+
+    def describe(self, clip: Tensor) -> Tensor:
+        seen = self.colour(clip)[1]
+        summary = torch.cat([seen.mean(-1), seen.std(-1)], -1)
+        return 3 * (summary - summary.mean(1, keepdim=True))
+
+    def masker(self) -> Masker:
+        return Masker(24, cell_centres(self.config.grid), self.config.trust_width, 2, per_channel=False)
+
+    def decoder(self) -> PatchDecoder:
+        return PatchDecoder(self.config)
+
+    def masked(self, clip: Tensor, visible: Tensor, hidden: Tensor, decoder: PatchDecoder) -> tuple[Tensor, Tensor]:
+        patches = take(clip.flatten(3).flatten(1, 2).mT, visible).mT.unflatten(1, clip.shape[1:3])
+        tokens, _ = self._encode(patches[..., None])
+        return self._pulse(tokens), decoder(tokens, hidden)

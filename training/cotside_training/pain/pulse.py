@@ -70,7 +70,9 @@ def forehead_clips(frames: Iterable[Frame], engine: Engine, channel: str) -> Ite
 def _skin(crop: np.ndarray, cheeks: np.ndarray) -> np.ndarray:
     """The usual Cb-Cr limits. Brown hair passes those, so a pixel must also be nearly as bright as the cheeks."""
     darkest = 0.8 * np.median(cv2.cvtColor(cheeks, cv2.COLOR_RGB2GRAY))
-    return cv2.inRange(cv2.cvtColor(crop, cv2.COLOR_RGB2YCrCb), np.array([darkest, 133, 77]), np.array([255.0, 173, 127]))
+    return cv2.inRange(
+        cv2.cvtColor(crop, cv2.COLOR_RGB2YCrCb), np.array([darkest, 133, 77]), np.array([255.0, 173, 127])
+    )
 
 
 def steadiest(signals: np.ndarray) -> np.ndarray:

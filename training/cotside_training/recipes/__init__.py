@@ -1,1 +1,1 @@
-"""What to train on and what to minimize, one module a recipe."""
+"""What to minimize, and how to judge the result."""

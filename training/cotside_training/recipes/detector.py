@@ -1,122 +1,171 @@
-"""Supervised training of the detector on phantom scenes."""
+"""`detector`: supervised training on oriented boxes (Ben Salah 2025, 3.4.6)."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from cotside.regions.boxes import Box, iou
+from cotside.regions.boxes import Box, iou, wrap_deg
+from cotside.regions.detector import peaks
 from cotside.regions.views import close_view
+from cotside_calibration.evaluation.detection import average_precision, temporal_iou
 from cotside_calibration.phantom.canvas import Rng
-from cotside_calibration.phantom.photos import Photos
-from cotside_training.models.detector import TYPICAL_SIZE, Detector, DetectorConfig
-from cotside_training.recipes.detector_views import Sample, ViewSampler, choose_view
+from cotside_training.data.views import UNLABELLED, Sample, choose_view
+from cotside_training.losses import angle_loss, rotated_iou
+from cotside_training.models.detection import TYPICAL_SIZE, DetectorNetwork
+from cotside_training.recipes.base import Defaults
+from cotside_training.recipes.detector_base import DetectorBase
 
-CLIP_EVERY, CLIP_FRAMES = 6, 4  # Single frames teach appearance fastest; every sixth batch is of clips.
+CLIP_EVERY = 6  # Single frames teach appearance fastest, so at `edge` size only every sixth batch is of clips.
 CORE = 0.27  # Cells this near a box's centre, in box sizes, must fire.
 HALO = 0.42  # Cells between the core and here are neither rewarded nor punished.
 MINED_SHARE = 6  # One view in this many is a close look at something that the model has just taken for a face.
 CLASS_WEIGHTS = (1.0, 0.75)
+TERM_WEIGHTS = {"class": 1.5, "angle": 0.2, "box": 0.7, "iou": 1.0}  # The thesis gives none. These even the terms out.
+VALIDATION_BATCHES = 20
 
 
-def detection_loss(model: Detector, raw: Tensor, boxes: Tensor) -> Tensor:
-    """raw (N, 2, cells, 7) against boxes (N, 2, 6): focal loss on the scores, L1 on geometry and heading."""
-    present, centre, size, angle = boxes[:, :, None].split([1, 2, 2, 1], -1)
-    offset, scale = centre - model.cells, size.prod(-1).sqrt()
-    cell = len(model.cells) ** -0.5
-    distance = offset.norm(dim=-1)
-    in_view = (centre.abs() < 0.5).all(-1)
-    core = (distance < (CORE * scale).clamp(min=0.75 * cell)) & in_view & (present[..., 0] > 0)
-    halo = (distance < (HALO * scale).clamp(min=1.1 * cell)) & (present[..., 0] > 0)
-    share = core / core.sum(-1, keepdim=True).clamp(min=1)  # Each box counts once, whatever its size.
+def detection_terms(network: DetectorNetwork, raw: Tensor, boxes: Tensor) -> dict[str, Tensor]:
+    """The four terms of eq. 3.10, for raw predictions (N, 2, cells, fields) against boxes (N, 2, 6).
 
-    logit = raw[..., 0]
-    score = logit.sigmoid()
-    missed = (share * (1.25 - score) * F.softplus(-logit)).sum(-1)
-    false = ~halo * score * F.softplus(logit)
+    Nearly every cell is background, so the cross-entropy is weighted by how wrong each cell is.
+    """
+    labelled = boxes[:, 0, 0] != UNLABELLED
+    raw, boxes = raw[labelled].float(), boxes[labelled]
+    present, centre, size, _ = boxes[:, :, None].split([1, 2, 2, 1], -1)
+    cell, scale = len(network.cells) ** -0.5, size.prod(-1).sqrt()
+    distance, there = (centre - network.cells).norm(dim=-1), present[..., 0] > 0
+    core = (distance < (CORE * scale).clamp(min=0.75 * cell)) & (centre.abs() < 0.5).all(-1) & there
+    halo = (distance < (HALO * scale).clamp(min=1.1 * cell)) & there
+    weight = raw.new_tensor(CLASS_WEIGHTS) / len(raw)
+    # Each box counts once, whatever its size.
+    share = (weight[:, None] * core / core.sum(-1, keepdim=True).clamp(min=1))[core]
+
+    false = ~halo * raw[..., 0].sigmoid() * F.softplus(raw[..., 0])
     false = 0.08 * false.sum(-1) + 0.7 * false.amax(-1)  # The worst cell decides whether an empty cot gets a face.
+    picture, kind, place = core.nonzero(as_tuple=True)
+    raw, true = raw[core], boxes[picture, kind, 1:]
+    found = network.decode(raw, network.cells[place])
+    off = (found[:, 1:3] - true[:, :2]).abs().sum(1) / true[:, 2:4].prod(1).sqrt()
+    heading = found[:, 5:] + 1e-3 * torch.stack([true[:, 4].cos(), true[:, 4].sin()], 1)  # Never of length 0.
+    turned = torch.cat([found[:, 1:5], torch.atan2(heading[:, 1:], heading[:, :1])], 1)
+    return {
+        "class": (share * (1.25 - found[:, 0]) * F.softplus(-raw[:, 0])).sum() + (weight * false).sum(),
+        "angle": (share * angle_loss(network.angle_logits(raw), true[:, 4])).sum(),
+        "box": (share * (2 * off + (raw[:, 3:5] - (true[:, 2:4] / TYPICAL_SIZE).log()).abs().sum(1))).sum(),
+        "iou": (share * (1 - rotated_iou(turned, true))).sum(),
+    }
 
-    place = ((raw[..., 1:3] * (TYPICAL_SIZE / 2) - offset) / scale[..., None]).abs().sum(-1)
-    extent = (raw[..., 3:5] - (size / TYPICAL_SIZE).log()).abs().sum(-1)
-    heading = (raw[..., 5:7] - torch.cat([angle.cos(), angle.sin()], -1)).abs().sum(-1)
-    geometry = (share * (2.0 * place + extent + 0.6 * heading)).sum(-1)
-    return ((1.5 * (missed + false) + geometry) * torch.tensor(CLASS_WEIGHTS)).sum(-1).mean()
+
+def detection_loss(network: DetectorNetwork, raw: Tensor, boxes: Tensor) -> Tensor:
+    with torch.autocast(raw.device.type, enabled=False):
+        terms = detection_terms(network, raw, boxes)
+    return torch.stack([TERM_WEIGHTS[name] * term for name, term in terms.items()]).sum()
 
 
-def _stack(samples: list[Sample]) -> tuple[Tensor, Tensor]:
-    return torch.from_numpy(np.stack([s.clip for s in samples])), torch.from_numpy(np.stack([s.boxes for s in samples]))
+def box_figures(kinds: Sequence[Sequence[tuple[Box | None, Box | None]]]) -> dict[str, float]:
+    """The thesis's measures, from each class's pairs of found and true boxes."""
+    labelled = [list(zip(*pairs, strict=True)) for pairs in kinds if any(true for _, true in pairs)]
+    by_iou = {
+        least: _mean([average_precision(found, true, least / 100) for found, true in labelled])
+        for least in range(50, 100, 5)
+    }
+    known = [(found, true) for pairs in kinds for found, true in pairs if true]
+    off_deg = [abs(wrap_deg(found.angle_deg - true.angle_deg)) if found else 180 for found, true in known]
+    return {
+        "map50": by_iou[50],
+        "map75": by_iou[75],
+        "map50_95": _mean(list(by_iou.values())),
+        "rotated_iou": _mean([iou(found, true) if found else 0.0 for found, true in known]),
+        "angle_within_10_deg": _mean([off <= 10 for off in off_deg]),
+    }
 
 
-class DetectorRecipe:
-    name = "detector"
-    learning_rate = 4e-3
-    default_steps = 12000
+def _mean(values: Sequence[float]) -> float:
+    return sum(values) / max(1, len(values))
 
-    def __init__(self, data: Path | None, seed: int, batch: int = 32, validation_size: int = 640) -> None:
-        self.config = DetectorConfig()
-        self.seed, self.batch, self.validation_size = seed, batch, validation_size
-        self.views = ViewSampler(Photos(data, "train") if data else None, seed, self.config.size)
-        self.held_out = ViewSampler(Photos(data, "validation") if data else None, 1 << 40, self.config.size)
 
-    def build(self) -> Detector:
-        return Detector(self.config).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+def _best(cells: Tensor) -> Box | None:
+    return next(iter(peaks(cells.cpu().numpy())), None)
 
-    def loss(self, model: Detector, step: int) -> Tensor:
-        rng = np.random.default_rng([self.seed, step, 1])
-        frames = CLIP_FRAMES if step % CLIP_EVERY == CLIP_EVERY - 1 else 1
+
+def _pair(cells: Tensor, row: list[float]) -> tuple[Box | None, Box | None]:
+    """A box whose centre is out of view need not be found, and finding it is no error."""
+    present, cx, cy, w, h, angle = row
+    found, true = _best(cells), Box(cx, cy, w, h, math.degrees(angle)) if present > 0 else None
+    if true is None or max(abs(cx), abs(cy)) < 0.5:
+        return found, true
+    return (None if found and iou(found, true) > 0.3 else found), None
+
+
+class DetectorRecipe(DetectorBase):
+    defaults: ClassVar = {"edge": Defaults(12_000, 32, 4e-3, "muon"), "thesis": Defaults(20_000, 32, 1e-3, "radam")}
+
+    def loss(self, model: Any, step: int) -> Tensor:
+        rng, network, edge = self.rng(step), model["network"], self.job.preset == "edge"
+        frames = 1 if edge and step % CLIP_EVERY < CLIP_EVERY - 1 else self.config.frames
         count = max(1, self.batch // frames)
-        samples = self._mistakes(model, rng, step, count // MINED_SHARE, frames)
-        samples += [
-            self.views.sample(rng, self.views.pick(rng, step * self.batch), frames) for _ in range(count - len(samples))
-        ]
-        clip, boxes = _stack(samples)
-        return detection_loss(model, model(clip)[0].flatten(0, 1), boxes.flatten(0, 1))
+        samples = self._mistakes(network, rng, step, count // MINED_SHARE, frames)
+        samples += [self.sample(rng, self.pick(rng, step), frames) for _ in range(count - len(samples))]
+        clip, boxes = self.stack(samples)
+        return detection_loss(network, network(clip).flatten(0, 1), boxes.flatten(0, 1))
 
-    def _mistakes(self, model: Detector, rng: Rng, step: int, count: int, frames: int) -> list[Sample]:
-        """The close views that the runtime would take of the model's worst false proposals."""
+    def _mistakes(self, network: DetectorNetwork, rng: Rng, step: int, count: int, frames: int) -> list[Sample]:
+        """The close views that the runtime would take of the network's worst false proposals."""
         if not count:
             return []
-        stills = [self.views.pick(rng, step * self.batch) for _ in range(count * 3 // 2)]
+        stills = [self.pick(rng, step)[-1] for _ in range(count * 3 // 2)]
         views = [choose_view(rng, replace(still, face=None)) for still in stills]
-        clip, _ = _stack(
-            [self.views.sample(rng, still, 1, view, mirrored=False) for still, view in zip(stills, views, strict=True)]
-        )
+        looks = [self.sample(rng, [still], 1, view=v, mirrored=False) for still, v in zip(stills, views, strict=True)]
         with torch.no_grad():
-            faces = model.decode(model.eval()(clip)[0][:, 0, 0])
-        model.train()
+            faces = network.decode(network.eval()(self.stack(looks)[0])[:, 0, 0].float())
+        torch.clear_autocast_cache()  # Its copies of the weights were made without a gradient.
+        network.train()
         worst = []
         for still, view, cells in zip(stills, views, faces, strict=True):
             for score, cx, cy, w, h, cos, sin in cells[cells[:, 0].argsort(descending=True)[:40]].tolist():
-                box = view.place(Box(cx, cy, w, h, float(np.degrees(np.arctan2(sin, cos))), score))
+                box = view.place(Box(cx, cy, w, h, math.degrees(math.atan2(sin, cos)), score))
                 if still.face is None or iou(box, still.face) < 0.25:
                     worst.append((box, still))
                     break
         worst.sort(key=lambda pair: -pair[0].confidence)
         return [
-            self.views.sample(rng, still, frames, close_view(box, rng.uniform(0.95, 1.4)))
+            self.sample(rng, [still], frames, view=close_view(box, rng.uniform(0.95, 1.4)))
             for box, still in worst[:count]
         ]
 
     @cached_property
-    def _validation(self) -> tuple[Tensor, Tensor]:
-        rng = np.random.default_rng(0)
-        return _stack([self.held_out.sample(rng, self.held_out.still(n // 2), 1) for n in range(self.validation_size)])
+    def _validation(self) -> tuple[list[Sample], list[Sample]]:
+        """Views for the boxes, and close, steady clips for how well they hold."""
+        rng, length = np.random.default_rng(0), self.config.frames
+        frames = 1 if self.job.preset == "edge" else length
+        count = max(2, VALIDATION_BATCHES * self.batch // frames)
+        views = [self.sample(rng, self.held_out(n), frames) for n in range(count)]
+        shots = (self.held_out(2 * n) for n in range(max(2, count // 16)))
+        return views, [
+            self.sample(rng, s, length, view=close_view(s[-1].face), steady=True) for s in shots if s[-1].face
+        ]
 
-    def validate(self, model: Detector) -> dict[str, float]:
-        clips, boxes = self._validation
-        raw, boxes = torch.cat([model(part)[0][:, 0] for part in clips.split(32)]), boxes[:, 0]
-        faces = model.decode(raw)[:, 0]
-        top, truth = faces[torch.arange(len(faces)), faces[..., 0].argmax(-1)], boxes[:, 0]
-        shown = (truth[:, 0] > 0) & (truth[:, 1:3].abs() < 0.5).all(-1)
-        found = ((top[:, 1:3] - truth[:, 1:3]).norm(dim=-1) < 0.3 * truth[:, 3]) & (top[:, 0] > 0.5)
-        return {
-            "loss": detection_loss(model, raw, boxes).item(),
-            "found": (found & shown).sum().item() / max(1, shown.sum().item()),
-            "false": ((top[:, 0] > 0.5) & ~shown).sum().item() / max(1, (~shown).sum().item()),
-        }
+    def validate(self, model: Any) -> dict[str, float]:
+        network, (views, steady) = model["network"], self._validation
+        size = max(1, self.batch // len(views[0].clip))
+        parts = (self.stack(views[start : start + size]) for start in range(0, len(views), size))
+        raw, boxes = map(torch.cat, zip(*((network(clip)[:, -1], true[:, -1]) for clip, true in parts), strict=True))
+        kinds = [
+            [
+                _pair(cells, row)
+                for cells, row in zip(network.decode(raw[:, kind]), boxes[:, kind].tolist(), strict=True)
+            ]
+            for kind in range(2)
+        ]
+        faces = (network.decode(network(self.stack([clip])[0])[0, :, 0]) for clip in steady)
+        held = [overlap for clip in faces for overlap in temporal_iou([_best(cells) for cells in clip])]
+        return {"loss": detection_loss(network, raw, boxes).item(), **box_figures(kinds), "temporal_iou": _mean(held)}

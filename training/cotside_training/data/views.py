@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -19,6 +20,7 @@ from cotside_calibration.phantom.stills import Still, foreshortened, photograph,
 POOL = 3000  # Painting a scene costs as much as training on three views, so each is shown several times.
 NEW_SCENES_A_VIEW = 1 / 16
 NOISE = np.random.default_rng(0).standard_normal(1 << 20).astype(np.float32)
+UNLABELLED = -1  # In place of `present`, for a frame that only leads up to a labelled one.
 
 
 @dataclass
@@ -27,45 +29,48 @@ class Sample:
     boxes: np.ndarray  # (T, 2, 6): present, centre x and y, width, height, angle in radians; in views.
 
 
-class ViewSampler:
-    """Views of a rolling pool of scenes. A scene depends on its number alone, so a resumed run sees the same ones."""
+def sample(
+    rng: Rng, stills: Sequence[Still], frames: int, size: int, *,
+    view: Box | None = None, mirrored: bool | None = None, depth_share: float = 0.25, steady: bool = False,
+) -> Sample:  # fmt: skip
+    """A clip that ends on the last of `stills`. A single still becomes a clip through a slowly moving view.
 
-    def __init__(self, photos: Photos | None, seed: int, size: int) -> None:
-        self.photos, self.seed, self.size = photos, seed, size
+    Unless it is `steady`, the patient is now and then gone part-way through.
+    """
+    last = stills[-1]
+    view, light_seed = view or choose_view(rng, last), rng.integers(1 << 32)
+    with_depth = rng.random() < depth_share
+    mirrored = rng.random() < 0.5 if mirrored is None else mirrored
+    noise = log_uniform(rng, 0.3, 5)
+    clip, boxes = [], []
+    for frame, still in enumerate(([stills[0]] * frames + list(stills))[-frames:]):
+        if frame and not steady and rng.random() < 0.4 / frames:
+            view = choose_view(rng, replace(last, face=None))
+        elif frame and not steady:
+            x, y = rng.normal(0, log_uniform(rng, 0.001, 0.04), 2)
+            view = view.place(Box(x, y, 1, 1, rng.normal(0, 2)))
+        colour, depth = cut_view(still.colour, still.depth_mm if with_depth else None, view, size)
+        colour = _camera(np.random.default_rng(light_seed), colour)
+        grain = np.resize(NOISE[(start := rng.integers(NOISE.size // 2)) : start + colour.size], colour.shape)
+        tensor = view_tensor(cv2.addWeighted(colour, 1, grain, noise, 0, dtype=cv2.CV_8U), depth)
+        rows = np.array([_row(view, still.face), _row(view, still.thorax)], np.float32)
+        if still is not last:
+            rows[:, 0] = UNLABELLED
+        clip.append(tensor[..., ::-1] if mirrored else tensor)
+        boxes.append(rows * np.array([1, -1, 1, 1, 1, -1], np.float32) if mirrored else rows)
+    return Sample(np.stack(clip), np.stack(boxes))
+
+
+class PhantomScenes:
+    """A rolling pool of scenes. A scene depends on its number alone, so a resumed run sees the same ones."""
+
+    def __init__(self, photos: Photos | None, seed: int) -> None:
+        self.photos, self.seed = photos, seed
         self.still = lru_cache(maxsize=POOL + 500)(self._paint)
 
     def pick(self, rng: Rng, views_seen: int) -> Still:
         newest = 64 + int(views_seen * NEW_SCENES_A_VIEW)
         return self.still(int(rng.integers(max(0, newest - POOL), newest)))
-
-    def sample(
-        self, rng: Rng, still: Still, frames: int, view: Box | None = None, mirrored: bool | None = None
-    ) -> Sample:
-        """A clip through one slowly moving view. Now and then the patient is gone part-way through."""
-        view, light_seed = view or choose_view(rng, still), rng.integers(1 << 32)
-        with_depth = rng.random() < 0.25
-        mirrored = rng.random() < 0.5 if mirrored is None else mirrored
-        noise = log_uniform(rng, 0.3, 5)
-        clip, boxes = [], []
-        for frame in range(frames):
-            if frame and rng.random() < 0.1:
-                view = choose_view(rng, replace(still, face=None))
-            elif frame:
-                x, y = rng.normal(0, log_uniform(rng, 0.001, 0.04), 2)
-                view = view.place(Box(x, y, 1, 1, rng.normal(0, 2)))
-            colour, depth = cut_view(still.colour, still.depth_mm if with_depth else None, view, self.size)
-            colour = _camera(np.random.default_rng(light_seed), colour)
-            start = rng.integers(NOISE.size - colour.size)
-            colour = cv2.addWeighted(
-                colour, 1, NOISE[start : start + colour.size].reshape(colour.shape), noise, 0, dtype=cv2.CV_8U
-            )
-            tensor, rows = (
-                view_tensor(colour, depth),
-                np.array([_row(view, still.face), _row(view, still.thorax)], np.float32),
-            )
-            clip.append(tensor[..., ::-1] if mirrored else tensor)
-            boxes.append(rows * np.array([1, -1, 1, 1, 1, -1], np.float32) if mirrored else rows)
-        return Sample(np.stack(clip), np.stack(boxes))
 
     def _paint(self, number: int) -> Still:
         rng = np.random.default_rng([self.seed, number])
@@ -87,13 +92,7 @@ class ViewSampler:
             keep = np.zeros((height, width), np.uint8)
             anchor = still.face or Box(width / 2, height / 2, 1, 1)
             w, h = rng.uniform(max(1.1 * face_height, height / 2), 1.4 * height, 2)
-            window = Box(
-                anchor.cx,
-                anchor.cy,
-                w,
-                h,
-                rng.uniform(0, 360),
-            )
+            window = Box(anchor.cx, anchor.cy, w, h, rng.uniform(0, 360))
             cv2.fillConvexPoly(keep, window.corners().astype(np.int32), (1,))
             still.colour *= keep[..., None]
         return still

@@ -1,0 +1,1 @@
+"""What is trained on: the phantom, and a hospital's own recordings and labels."""

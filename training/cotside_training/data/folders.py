@@ -1,0 +1,71 @@
+"""The folders that `--data` names, and the faults found in them."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+from cotside.errors import InputError
+from cotside_calibration.phantom.photos import Photos
+from cotside_calibration.phantom.physiology import Timing, load_timings
+from cotside_training.team import Team
+
+log = logging.getLogger(__name__)
+
+A, B = TypeVar("A"), TypeVar("B")
+
+
+class Holdings:
+    """A folder with `faces/labels.csv` is material for the phantom. Any other holds the user's own data."""
+
+    def __init__(self, folders: Sequence[Path]) -> None:
+        for folder in folders:
+            if not folder.is_dir():
+                raise InputError(f"{folder} is not a folder; see docs/training.md for what --data holds")
+        self.phantom = next((folder for folder in folders if (folder / "faces" / "labels.csv").exists()), None)
+        self.own = [folder for folder in folders if folder != self.phantom]
+
+    def photos(self, split: str) -> Photos | None:
+        return Photos(self.phantom, split) if self.phantom else None
+
+    def timings(self) -> tuple[list[Timing], list[Timing]]:
+        """For training, and for validation. Files sort by infant, so the last third is another infant's."""
+        timings = load_timings(self.phantom) if self.phantom else []
+        first = len(timings) - len(timings) // 3
+        return timings[:first], timings[first:]
+
+
+class Faults:
+    """Collects what is wrong with each file, so that one run names them all."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    @contextmanager
+    def noted(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.found.append(str(error))
+
+    def refuse(self, team: Team) -> None:
+        if len(self.found) == 1:
+            raise InputError(self.found[0])
+        if self.found:
+            for fault in self.found if team.leads else ():
+                log.error("%s", fault)
+            raise InputError(f"the data has {len(self.found)} faults, listed above; mend them, as nothing was trained")
+
+
+def read_all(team: Team, items: Sequence[A], read: Callable[[int, A], list[B]]) -> list[B]:
+    """Share slow reading among the processes. Each gets all the results, in order, or all refuse."""
+    faults, results = Faults(), []
+    for number in range(team.rank, len(items), team.size):
+        with faults.noted():
+            results.append((number, read(number, items[number])))
+    faults.found = team.gather(faults.found)
+    faults.refuse(team)
+    return [result for _, part in sorted(team.gather(results), key=lambda pair: pair[0]) for result in part]
