@@ -71,12 +71,15 @@ def test_a_bundle_reads_what_the_shipped_models_read(cli, bundle, video, frames)
 
 
 def test_the_gate_refuses_and_names_the_layer_and_the_old_bundle_stays(cli, bundle, tmp_path, video):
-    # A user's student that passes raw grey levels through a layer: harmless in float, ruinous in int8.
+    # A user's student whose first layer takes colours on a large offset: harmless in float, ruinous in int8.
     model = onnx.load(SHIPPED / "student.onnx")
     for node in model.graph.node:
         node.input[:] = ["mixed" if name == "clip" else name for name in node.input]
     model.graph.initializer.append(numpy_helper.from_array(np.eye(5, dtype=np.float32), "eye"))
-    model.graph.node.insert(0, helper.make_node("MatMul", ["clip", "eye"], ["mixed"], "mixer"))
+    model.graph.initializer.append(numpy_helper.from_array(np.float32([2000]), "offset"))
+    model.graph.node.insert(0, helper.make_node("Add", ["clip", "offset"], ["raised"]))
+    model.graph.node.insert(1, helper.make_node("MatMul", ["raised", "eye"], ["product"], "mixer"))
+    model.graph.node.insert(2, helper.make_node("Sub", ["product", "offset"], ["mixed"]))
     onnx.save(model, tmp_path / "own.onnx")
     out = shutil.copytree(bundle, tmp_path / "out")
     result = cli(

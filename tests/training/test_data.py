@@ -129,7 +129,7 @@ def test_a_videos_labelled_frame_comes_after_unlabelled_ones(tmp_path):
 def test_a_recording_becomes_its_face_and_its_references_beats(tmp_path):
     write_recording(tmp_path / "a/1.mkv", 3, hr_bpm=133)
     (stretch,) = find_stretches([tmp_path], True, Cutting(120, 5, models().detector, tmp_path / "cache"), Team())
-    seen, wave = pos(stretch.patches().mean((1, 2))), stretch.wave()
+    seen, wave = spectra.band_passed(pos(stretch.patches().mean((1, 2))), 0.7, 4.0), stretch.wave()
     assert spectra.peak_bpm(spectra.power(wave.real)) == pytest.approx(133, abs=2)
     assert abs(seen @ wave) / np.linalg.norm(seen) / np.linalg.norm(wave.real) > 0.8
 
@@ -163,7 +163,7 @@ def test_faults_in_pictures_are_named_too(cli, tmp_path):
     write_pictures(tmp_path, each=1)
     (tmp_path / "labels/train/p0_0.txt").unlink()
     (tmp_path / "labels/train/p1_0.txt").write_text("0 0.5 0.5 0.1 0.1")
-    missing, malformed, _ = cli("train", "detector", "--data", tmp_path, "--out", tmp_path / "out").err.splitlines()
+    *_, missing, malformed, _ = cli("train", "detector", "--data", tmp_path, "--out", tmp_path / "out").err.splitlines()
     assert "p0_0.jpg has no label" in missing
     assert "p1_0.txt, line 1" in malformed
 

@@ -39,7 +39,7 @@ def face(frames=240, grid=5, bpm=120.0):
         ("detector-mae", 80, 8),
         ("detector-umt", 40, 4),
         ("teacher", 150, 8),
-        ("hybrid", 80, 4),
+        ("hybrid", 160, 4),
         ("student-pretrain", 60, 4),
         ("student", 60, 8),
     ],

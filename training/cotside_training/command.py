@@ -86,7 +86,7 @@ def _job(args: argparse.Namespace) -> Job:
         raise InputError(f"{out} is not a folder; choose another --out")
     if args.saliency and args.saliency.parent != out:
         check_output(args.saliency)
-    chosen = vars(args) | {
+    chosen: dict[str, Any] = vars(args) | {
         "out": out,
         "data": tuple(args.data or ()),
         "clean": tuple(args.clean or ()),

@@ -19,8 +19,8 @@ LABEL_CONCENTRATION = 12.0  # A circular smooth label about 17 degrees wide.
 @full_precision
 def pearson_loss(predicted: Tensor, target: Tensor) -> Tensor:
     """One minus the correlation along the last axis (eq. 2.5, 4.2 and 4.5), for each row."""
-    centred = (signal - signal.mean(-1, keepdim=True) for signal in (predicted, target))
-    return 1 - F.cosine_similarity(*centred, dim=-1, eps=1e-6)
+    predicted, target = (signal - signal.mean(-1, keepdim=True) for signal in (predicted, target))
+    return 1 - F.cosine_similarity(predicted, target, dim=-1, eps=1e-6)
 
 
 @full_precision
@@ -60,7 +60,7 @@ def in_phase(predicted: Tensor, target: Tensor, quadrature: Tensor) -> Tensor:
 
 @full_precision
 def reconstruction_loss(rebuilt: Tensor, true: Tensor) -> Tensor:
-    """Eq. 4.3 over hidden tubelets (B, M, F). The squared error is a mean over pixels, so that Pearson's term counts."""
+    """Eq. 4.3 over hidden tubelets (B, M, F). The squared error is a mean, so that Pearson's term counts too."""
     return F.mse_loss(rebuilt, true) + pearson_loss(rebuilt.flatten(1), true.flatten(1)).mean()
 
 

@@ -186,8 +186,8 @@ def occlude(rng: Rng, clip: np.ndarray, share: float, throughout: bool = False) 
         over, paint = _cover(str(kind), int(rng.integers(100)), COVER_PIXELS)
         if abs((alpha + over * (1 - alpha)).mean() - share) < abs(alpha.mean() - share):
             alpha, colour = alpha + over * (1 - alpha), paint + colour * (1 - over)
-    layer = np.hstack([alpha, colour]).reshape(COVER_PIXELS, COVER_PIXELS, 4)
-    layer = cv2.resize(layer, clip.shape[1:3], interpolation=cv2.INTER_AREA).reshape(-1, 4)
+    fine = np.hstack([alpha, colour]).reshape(COVER_PIXELS, COVER_PIXELS, 4)
+    layer = cv2.resize(fine, clip.shape[1:3], interpolation=cv2.INTER_AREA).reshape(-1, 4)
     patches = clip.reshape(len(clip), -1, 3).astype(np.float32)
     # A cover without the camera's noise would give itself away.
     noise = np.median(np.abs(np.diff(patches[:16], axis=0))) * rng.standard_normal(patches.shape, np.float32)

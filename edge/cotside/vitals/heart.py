@@ -93,7 +93,7 @@ def _level(window: Window) -> float:
 def _unfit(window: Window) -> Status | None:
     if _level(window) < DARK_LEVEL:
         return "low_light"
-    if window.filled < MIN_FILLED_S * RATE_HZ:
+    if window.filled < min(MIN_FILLED_S * RATE_HZ, len(window.patches)):
         return "warming_up"
     if np.ptp(window.patches[-1], axis=-1).max() < 0.5:  # A camera in its grey night mode.
         return "low_light"

@@ -15,7 +15,8 @@ from cotside_training.team import Team
 
 log = logging.getLogger(__name__)
 
-A, B = TypeVar("A"), TypeVar("B")
+A = TypeVar("A")
+B = TypeVar("B")
 
 
 class Holdings:

@@ -53,7 +53,7 @@ def squares(pictures: Tensor, side: int) -> Tensor:
 
 @full_precision
 def changes(clip: Tensor) -> Tensor:
-    """Each pixel of (B, 3, T, H, W) against its own mean over time. A pulse of 0.5% becomes about 0.2, and 1 is the limit."""
+    """Each pixel of (B, 3, T, H, W) against its mean over time. A pulse of 0.5% gives about 0.2; 1 is the limit."""
     level = clip.mean(2, keepdim=True)
     return (40 * (clip - level) / (level + 4)).tanh()
 

@@ -1,7 +1,8 @@
 """The selective state space blocks of every network here.
 
 The `thesis` presets use `ChannelMamba`. The `edge` ones have the scan in Mamba-2's matrix form, which is quick on
-a CPU and exports as plain ops. Their recurrence is eq. 3.3 of Ben Salah (2025) with the zero-order hold of eq. 3.2 and one decay a head:
+a CPU and exports as plain ops. Their recurrence is eq. 3.3 of Ben Salah (2025) with the zero-order hold of eq. 3.2
+and one decay a head:
 
     h[t] = a[t] h[t-1] + (1 - a[t]) x[t] B[t]'        y[t] = h[t] C[t]
 

@@ -33,10 +33,7 @@ CHANNELS = ("red", "green", "blue")
 
 
 def forehead_clips(frames: Iterable[Frame], engine: Engine, channel: str) -> Iterator[np.ndarray]:
-    """For each whole clip in which the face is held: (CLIP_FRAMES, squares) of the squares that are all skin (eq.
-
-    1).
-    """
+    """For each whole clip in which the face is held: (CLIP_FRAMES, squares), of the all-skin squares (eq. 1)."""
 
     def track(frame: Frame, box: Box, follow: bool) -> Tracker:
         return Tracker(frame, box, Recorder(1, 1), follow=follow, sampler=lambda crop: None)
