@@ -4,10 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cotside.vitals import spectra
+from cotside.vitals.false_pulses import find_rhythms
 from cotside.vitals.history import History, resample
 from cotside.vitals.methods import projections
 from cotside.vitals.methods.student import mean_rate
 from cotside.vitals.tracking import RateFilter
+from cotside.vitals.window import Window
 from support import trace_rows
 
 T_S = np.arange(240) / 30
@@ -61,3 +63,15 @@ def test_the_filter_rides_out_one_bad_second_and_follows_a_lasting_change():
         tracker.update(line(bpm))
         seen.append(spectra.BPM[tracker.belief.argmax()])
     assert (seen[4], seen[-1]) == (150, 70)
+
+
+@pytest.mark.parametrize(
+    ("colour", "share_around", "blamed"),
+    [((0.3, 1, 0.6), 0.4, False), ((0.3, 1, 0.6), 0.9, True), ((1, 1, 1), 0.4, True), ((0, 1, 0), 0.4, True)],
+)
+def test_some_pulse_in_the_surroundings_is_not_taken_for_a_lamp(colour, share_around, blamed):
+    rng = np.random.default_rng(0)
+    change = 0.004 * np.sin(2 * np.pi * 2 * np.arange(240) / 30)[:, None] * colour
+    skin = (150 * (1 + change + rng.normal(0, 2e-4, change.shape)))[:, None, None]
+    window = Window(skin, 240, 30, surround=share_around * change + rng.normal(0, 2e-4, change.shape))
+    assert (find_rhythms(window).objection(120) is not None) == blamed

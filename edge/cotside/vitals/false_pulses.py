@@ -12,6 +12,7 @@ import numpy as np
 
 from cotside.reading import Status
 from cotside.vitals import spectra
+from cotside.vitals.colour_test import blood_log_odds
 from cotside.vitals.window import Window
 
 # The heartbeat itself shakes the head by up to about this many face widths, and must not be taken for rocking.
@@ -20,6 +21,9 @@ HEARTBEAT_SHAKE = 0.004
 LIGHT_FLOOR = 0.0004
 LINE_PROMINENCE = 8.0
 LIGHT_SHARE = 0.3  # The surroundings must show at least this much of the skin's change to be its cause.
+# Round a face that fills the picture there is little but hair, ears and neck, which carry some of its pulse. So a
+# rhythm with these log odds for the colour of blood must show more strongly there before the light is blamed.
+BLOOD_ODDS, LIGHT_SHARE_OF_BLOOD = 5.0, 0.6
 NEAR_BPM = 6.0
 MAX_LINES = 5
 SIDE_LOBE = 0.002  # A peak this far below the strongest may be only the Hann window's echo of it.
@@ -43,26 +47,32 @@ class Rhythms:
 
 def find_rhythms(window: Window) -> Rhythms:
     count = window.lately
-    motion = light = np.zeros(len(spectra.BPM), bool)
+    motion: list[float] = []
+    light: list[float] = []
     if window.path is not None:
         shifts = spectra.detrended(window.path[-count:]) * [1, 1, 0.5, 0.5]
         motion = _lines(spectra.power(shifts, flat=0.0).sum(1), HEARTBEAT_SHAKE**2)
     if window.surround is not None:
         skin = spectra.power(spectra.relative(window.patches[-count:].mean((1, 2))), flat=0.0).sum(1)
-        light = _lines(
-            spectra.power(spectra.detrended(window.surround[-count:]), flat=0.0).sum(1), LIGHT_SHARE**2 * skin
-        )
-    return Rhythms(motion, light)
+        around = spectra.power(spectra.detrended(window.surround[-count:]), flat=0.0).sum(1)
+        plain = around > LIGHT_SHARE_OF_BLOOD**2 * skin
+        light = [
+            bpm
+            for bpm in _lines(around, LIGHT_SHARE**2 * skin)
+            if plain[spectra.nearest(bpm)] or blood_log_odds(window, bpm)[0] < BLOOD_ODDS
+        ]
+    return Rhythms(_near(motion), _near(light))
 
 
-def _lines(powers: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+def _near(lines_bpm: list[float]) -> np.ndarray:
+    return (np.abs(spectra.BPM[:, None] - lines_bpm) <= NEAR_BPM).any(1)
+
+
+def _lines(powers: np.ndarray, floor: np.ndarray | float) -> list[float]:
     strong = (powers > floor) & (powers > SIDE_LOBE * powers.max())
     peaks = np.flatnonzero(strong[1:-1] & (powers[1:-1] >= powers[:-2]) & (powers[1:-1] > powers[2:])) + 1
-    near = np.zeros(len(powers), bool)
-    for bpm in spectra.BPM[peaks[np.argsort(-powers[peaks])[:MAX_LINES]]]:
-        if spectra.prominence(powers, bpm) > LINE_PROMINENCE:
-            near |= np.abs(spectra.BPM - bpm) <= NEAR_BPM
-    return near
+    strongest = spectra.BPM[peaks[np.argsort(-powers[peaks])[:MAX_LINES]]].tolist()
+    return [bpm for bpm in strongest if spectra.prominence(powers, bpm) > LINE_PROMINENCE]
 
 
 def without_disturbances(window: Window) -> Window:
