@@ -56,9 +56,11 @@ def test_the_builder_explains_a_graph_that_it_cannot_take(rtx):
         compile_engine(helper.make_model(graph).SerializeToString())
 
 
-def test_measurement_keeps_the_raw_colour_out_of_int8(bundle):
+def test_measurement_keeps_the_most_fragile_layers_out_of_int8(bundle):
     manifest = json.loads((bundle / "manifest.json").read_text())
-    assert any(layer.startswith("colour") for layer in manifest["layers"]["student"]["kept_float"])
+    kept, lowered = (manifest["layers"]["student"][part] for part in ("kept_float", "lowered"))
+    assert max(kept, key=kept.get).startswith(("colour", "projections"))  # These work on the pulse before it is scaled.
+    assert max(lowered.values()) <= min(kept.values())
     assert 0 < manifest["gate"]["hr_shift_bpm"] <= 0.5
     assert 0.95 <= manifest["gate"]["state_iou"] < 1
 

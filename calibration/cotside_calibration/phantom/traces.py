@@ -191,8 +191,8 @@ def occlude(rng: Rng, clip: np.ndarray, share: float, throughout: bool = False) 
     patches = clip.reshape(len(clip), -1, 3).astype(np.float32)
     # A cover without the camera's noise would give itself away.
     noise = np.median(np.abs(np.diff(patches[:16], axis=0))) * rng.standard_normal(patches.shape, np.float32)
-    t_s, alpha = np.arange(len(clip)) / RATE_HZ, layer[:, :1]
-    return _lay(rng, t_s, patches, alpha, layer[:, 1:] + alpha * noise, throughout).clip(0, 255).reshape(clip.shape)
+    t_s, cover = np.arange(len(clip)) / RATE_HZ, layer[:, :1]
+    return _lay(rng, t_s, patches, cover, layer[:, 1:] + cover * noise, throughout).clip(0, 255).reshape(clip.shape)
 
 
 def _lay(

@@ -65,7 +65,7 @@ def find_rhythms(window: Window) -> Rhythms:
 
 
 def _near(lines_bpm: list[float]) -> np.ndarray:
-    return (np.abs(spectra.BPM[:, None] - lines_bpm) <= NEAR_BPM).any(1)
+    return np.abs(spectra.BPM[:, None] - lines_bpm).min(1, initial=np.inf) <= NEAR_BPM
 
 
 def _lines(powers: np.ndarray, floor: np.ndarray | float) -> list[float]:
