@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cotside.vitals import spectra
-from cotside.vitals.false_pulses import find_rhythms
+from cotside.vitals.false_pulses import find_rhythms, without_disturbances
 from cotside.vitals.history import History, resample
 from cotside.vitals.methods import projections
 from cotside.vitals.methods.student import mean_rate
@@ -75,3 +75,11 @@ def test_some_pulse_in_the_surroundings_is_not_taken_for_a_lamp(colour, share_ar
     skin = (150 * (1 + change + rng.normal(0, 2e-4, change.shape)))[:, None, None]
     window = Window(skin, 240, 30, surround=share_around * change + rng.normal(0, 2e-4, change.shape))
     assert (find_rhythms(window).objection(120) is not None) == blamed
+
+
+@pytest.mark.parametrize("bend", [0, 0.5])
+def test_a_strong_flicker_is_removed_with_its_overtone(bend):
+    flicker = 0.06 * np.sin(2 * np.pi * np.arange(240) / 30)[:, None] * [1, 0.9, 0.4]
+    skin = (150 * (1 + flicker - bend * flicker**2))[:, None, None]
+    cleaned = without_disturbances(Window(skin, 240, 30, surround=flicker)).patches
+    assert abs(spectra.spectrum(spectra.relative(cleaned[:, 0, 0]))[spectra.nearest(120), 1]) < 1.5e-4

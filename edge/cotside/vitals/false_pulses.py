@@ -77,11 +77,11 @@ def _lines(powers: np.ndarray, floor: np.ndarray | float) -> list[float]:
 
 def without_disturbances(window: Window) -> Window:
     """Regress the movement and the surroundings out of each patch. The ridge leaves small ones alone."""
-    references = [
-        spectra.detrended(signal) / floor
-        for signal, floor in ((window.path, HEARTBEAT_SHAKE), (window.surround, LIGHT_FLOOR))
-        if signal is not None
-    ]
+    references = [] if window.path is None else [spectra.detrended(window.path) / HEARTBEAT_SHAKE]
+    if window.surround is not None:
+        light = spectra.detrended(np.log1p(np.maximum(window.surround, -0.99)))
+        # No camera is linear, so a strong flicker leaves an overtone that is as faint and steady as a pulse.
+        references += [light / LIGHT_FLOOR, spectra.detrended(light[:, 1:2] ** 2) / LIGHT_FLOOR]
     if not references:
         return window
     # Fitted on differences, so that a slow sway does not outweigh the rhythms in the pulse's band.
