@@ -6,6 +6,7 @@ An interrupted comparison carries on from what is in --out.
 
 import argparse
 import logging
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -59,7 +60,7 @@ def trained(kind, name, out, operations, data, **options):
         return kind(Job(name, out, data=(data,), batch=16, validate_every=100, **options, **changes), Team())
 
     steps = round(operations / operations_a_step(recipe()))
-    logging.info("%s: %d steps", out.name, steps)
+    print(f"{out}: {steps} steps", file=sys.stderr)
     return train(recipe(steps=steps))
 
 
@@ -91,7 +92,8 @@ def main():
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--steps", type=int, default=1200, help="the budget, in supervised steps")
     args = parser.parse_args()
-    logging.basicConfig(level=logging.INFO, format="%(message)s")
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("cotside_training").setLevel(logging.INFO)
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     budget = args.steps * operations_a_step(StudentRecipe(Job("student", args.out, batch=16), Team()))
