@@ -5,7 +5,8 @@ from __future__ import annotations
 from cotside.engines import tensorrt
 from cotside.errors import CotsideError
 
-WORKSPACE_BYTES = 512 << 20  # A Jetson shares its memory with everything else.
+# A Jetson shares its memory with everything else, so only a network that fails in the first gets the second.
+WORKSPACE_BYTES = (512 << 20, 16 << 30)
 
 
 def gpu_for_build() -> str | None:
@@ -38,16 +39,15 @@ def compile_engine(graph: bytes, timing_cache: bytes = b"") -> tuple[bytes, byte
         cause = parser.get_error(0) if parser.num_errors else "no reason given"
         raise CotsideError(f"TensorRT cannot parse the graph ({cause}); export it in plain ops with fixed shapes")
     config = builder.create_builder_config()
-    config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, WORKSPACE_BYTES)
     config.clear_flag(trt.BuilderFlag.TF32)  # Its ten bits would round the pulse away in layers kept as float32.
     for content in (timing_cache, b""):  # A cache from another GPU or version is turned down, and we start afresh.
         cache = config.create_timing_cache(content)
         if cache is not None and config.set_timing_cache(cache, False):
             break
-    plan = builder.build_serialized_network(network, config)
-    if plan is None:
-        raise CotsideError(
-            f"TensorRT cannot build the engine ({complaints[-1] if complaints else 'no reason given'}); "
-            "try --precision fp32"
-        )
-    return bytes(plan), b"" if cache is None else bytes(cache.serialize())
+    for limit in WORKSPACE_BYTES:
+        config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, limit)
+        if (plan := builder.build_serialized_network(network, config)) is not None:
+            return bytes(plan), b"" if cache is None else bytes(cache.serialize())
+    cause = complaints[-1] if complaints else "no reason given"
+    remedy = "use a smaller network" if "OutOfMemory" in cause else "try --precision fp32"
+    raise CotsideError(f"TensorRT cannot build the engine ({cause}); {remedy}")
