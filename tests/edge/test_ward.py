@@ -4,13 +4,17 @@ import os
 import threading
 import urllib.error
 import urllib.request
+from contextlib import closing
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from cotside import Reading
+from cotside.publish.login import Login
+from cotside.settings import Settings
 from cotside.ward import board
 from cotside.ward.board import Board
+from cotside.ward.server import WardServer
 from support import wait_until
 from support.mqtt import Relay, program
 
@@ -134,6 +138,17 @@ def test_the_whole_page_goes_grey_without_its_broker_or_its_server(open_page, br
     server.kill()
     expect(page.locator("#lost")).to_contain_text("lost its server")
     relay.close()
+
+
+def test_a_stall_of_a_large_wards_server_loses_no_reading(broker, subscriber):
+    subscriber.client.publish("cotside/nicu/0/status", "online", 1, retain=True).wait_for_publish()
+    with closing(WardServer(Login.of(Settings(broker=broker.url)))) as server:
+        wait_until(lambda: server.board.everything(0))
+        with server.board._lock:  # For six seconds' worth of readings.
+            for seq in range(1, 7):
+                for bed in range(200):
+                    subscriber.client.publish(f"cotside/nicu/{bed}/vitals", vitals(seq), 1).wait_for_publish()
+        wait_until(lambda: [len(bed["trend"]) for bed in server.board.everything(0)] == [6] * 200)
 
 
 def status_of(url, **headers):

@@ -110,8 +110,12 @@ class Connection:
         return Receipt(self, self._client.publish(topic, payload, qos, retain, properties))
 
     def subscribe(self, topics: list[str], receive: Callable[[mqtt.MQTTMessage], None]) -> None:
+        """Only retained state is acknowledged.
+
+        Mosquitto holds 1,000 unacknowledged messages, a few seconds of a large ward, and drops any more, alarms too.
+        """
         self._client.on_message = lambda _client, _data, message: receive(message)
-        self._client.subscribe([(topic, 1) for topic in topics])
+        self._client.subscribe([(topic, int(topic.endswith(("/status", "/alarms")))) for topic in topics])
 
     def ping(self) -> None:
         """A subscriber may have no right to publish, but any client is answered when it unsubscribes."""
