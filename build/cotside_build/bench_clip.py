@@ -32,7 +32,7 @@ def write_bench_clip(path: Path, seconds: float, depth: bool = False) -> None:
             copy.metadata["title"] = stream.metadata["title"]
             if stream.codec_context.name == "rawvideo":
                 target.add_attachment("calibration.json", "application/octet-stream", CALIBRATION.encode())
-        packets = [(packet.stream.index, bytes(packet)) for packet in source.demux(source.streams.video) if packet.size]
+        packets = [(packet.stream_index, bytes(packet)) for packet in source.demux(source.streams.video) if packet.size]
         for index in range((round(seconds * LOOP.fps) + 1) * len(tracks)):
             track, content = packets[index % len(packets)]
             packet = av.Packet(content)

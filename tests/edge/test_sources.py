@@ -41,6 +41,13 @@ def test_times_are_the_files_own_whatever_rate_it_declares(tmp_path, frames):
     assert rates(read(decoded))[-1] == pytest.approx(140, abs=2)
 
 
+def test_a_tag_in_another_encoding_does_not_matter(tmp_path, frames):
+    content = (path := encode(tmp_path / "a.mkv", frames[:30])).read_bytes()
+    assert b"Lavf" in content
+    path.write_bytes(content.replace(b"Lavf", "bébé".encode("latin-1")))
+    assert len(all_frames(path)) == 30
+
+
 @pytest.mark.parametrize("name", ["a.mp4", "a.avi", "a.ts"])
 def test_reordered_frames_keep_their_spacing(tmp_path, frames, name):
     t_s = [frame.t_s for frame in all_frames(encode(tmp_path / name, frames[:40]))]

@@ -82,7 +82,7 @@ def _troubled(seed: int, seconds: float) -> tuple[np.random.Generator, Clip]:
         seed,
         seconds,
         face_height=rng.uniform(0.22, 0.4),
-        pose=Pose(yaw_deg=rng.choice([0, 0, -30, 50]), capped=rng.random() < 0.2),
+        pose=Pose(yaw_deg=int(rng.choice([0, 0, -30, 50])), capped=rng.random() < 0.2),
         occlusion=str(rng.choice(list(OCCLUSIONS))) if rng.random() < 0.6 else None,
         light=random_light(rng),
         motion=random_motion(rng),

@@ -77,7 +77,7 @@ def random_light(rng: Rng) -> Light:
     return Light(
         rgb=tuple(lamp / max(1.0, lamp.max())),
         drift=log_uniform(rng, 0.001, 0.05),
-        steps_a_minute=rng.choice([0, 0, 4, 12]),
+        steps_a_minute=int(rng.choice([0, 0, 4, 12])),
         flicker=log_uniform(rng, 0.001, 0.06) if rng.random() < 0.25 else 0.0,
         flicker_hz=log_uniform(rng, 0.4, 8),
         flicker_rgb=tuple(tint),
@@ -91,6 +91,6 @@ def random_motion(rng: Rng) -> Motion:
         sway_period_s=log_uniform(rng, 1.5, 8),
         rock=log_uniform(rng, 0.002, 0.06) if rng.random() < 0.3 else 0.0,
         rock_hz=log_uniform(rng, 0.3, 4),
-        jerks_a_minute=rng.choice([0, 0, 5, 15]),
+        jerks_a_minute=int(rng.choice([0, 0, 5, 15])),
         jerk=log_uniform(rng, 0.02, 0.25),
     )

@@ -54,7 +54,7 @@ def fabric(rng: Rng, photos: Photos | None, size: int = 128) -> np.ndarray:
     cloth = fill(cloth_colour(rng), (size, size))
     pattern = rng.choice(["plain", "stripes", "checks", "dots", "print"], p=[0.42, 0.14, 0.08, 0.12, 0.24])
     if pattern != "plain":
-        _decorate(rng, cloth, pattern)
+        _decorate(rng, cloth, str(pattern))
         columns, rows = np.meshgrid(*[np.arange(size, dtype=np.float32)] * 2)
         sag = [size / 50 * smooth_noise(rng, cloth.shape, 5) for _ in range(2)]
         cloth = scrap(

@@ -90,9 +90,10 @@ def random_scene(
     cot = paint_cot(rng, width, height, square.w, photos)
     if empty:
         return Scene(cot, cot.blank(), square)
-    yaw = rng.choice([0, rng.uniform(10, 50), rng.uniform(45, 85), rng.uniform(140, 180)], p=[0.42, 0.24, 0.29, 0.05])
+    yaws = [0, rng.uniform(10, 50), rng.uniform(45, 85), rng.uniform(140, 180)]
+    yaw = float(rng.choice(yaws, p=[0.42, 0.24, 0.29, 0.05]))
     pose = Pose(
-        yaw_deg=yaw * rng.choice([-1, 1]),
+        yaw_deg=yaw * int(rng.choice([-1, 1])),
         pitch_deg=float(np.clip(rng.normal(-4, 14), -35, 30)),
         neck_deg=float(np.clip(rng.normal(0, 12 + min(yaw, 70) / 5), -55, 55)),
         asleep=rng.random() < 0.5,

@@ -75,8 +75,9 @@ def random_traces(
 
     `pulseless` and `occluded` are probabilities. A `calm` scene is a laboratory's: steady light and little movement.
     """
-    fps = rng.choice([15, 20, 25, 30, 50], p=[0.06, 0.04, 0.12, 0.68, 0.1])
-    t_s = frame_times(rng, seconds, fps, rng.choice([0, 0.25], p=[0.92, 0.08]), rng.choice([0, 0.006], p=[0.85, 0.15]))
+    fps = int(rng.choice([15, 20, 25, 30, 50], p=[0.06, 0.04, 0.12, 0.68, 0.1]))
+    dropped = float(rng.choice([0, 0.25], p=[0.92, 0.08]))
+    t_s = frame_times(rng, seconds, fps, dropped, float(rng.choice([0, 0.006], p=[0.85, 0.15])))
     melanin, body, alive = rng.random(), random_physiology(rng, seconds, timings), rng.random() >= pulseless
     colour, skin = _face_patches(rng, grid, melanin)
     # Red reaches deeper vessels than green and blue, and so is a little out of step with them.
@@ -97,7 +98,7 @@ def random_traces(
         * np.exp(rng.normal(0, 0.4 if grid > 1 else 0, len(skin)))
     )
     vividness = rng.uniform(0.7, 1.6)  # A camera that saturates colours leaves less of the pulse in red and blue.
-    signature = pulse_signature(rng, melanin, rng.choice([0.08, 0.2])) * PULSE_SIGNATURE ** (
+    signature = pulse_signature(rng, melanin, float(rng.choice([0.08, 0.2]))) * PULSE_SIGNATURE ** (
         (vividness - 1) * np.array([1, 1, 2.2])
     )
     change = -blood[:, None].astype(np.float32) * (strength[:, None] * signature).astype(np.float32)

@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 import av
 
+from cotside.cameras.containers import open_url
 from cotside.cameras.decode import Decoder
 from cotside.cameras.frame import CameraLostError, Frame, Source
 from cotside.errors import InputError
@@ -35,7 +36,7 @@ class Stream(Source):
         # TCP, because a lost UDP packet smears the picture until the next key frame.
         options = {"rtsp_transport": "tcp", "analyzeduration": "500000", "allowed_media_types": "video"}
         try:
-            self._container = av.open(url, options=options, timeout=(OPEN_TIMEOUT_S, READ_TIMEOUT_S))
+            self._container = open_url(url, options, (OPEN_TIMEOUT_S, READ_TIMEOUT_S))
         except av.FFmpegError as error:
             raise CameraLostError(
                 f"cannot reach the camera at {self._name} ({_cause(error)}); check its address and login"

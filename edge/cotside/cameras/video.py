@@ -11,6 +11,7 @@ import av
 import numpy as np
 from av.container import InputContainer
 
+from cotside.cameras.containers import open_file
 from cotside.cameras.decode import Decoder, Picture
 from cotside.cameras.depth_track import DepthTrack, title
 from cotside.cameras.frame import MAX_FPS, MAX_GAP_S, MIN_FPS, Frame, Source
@@ -27,8 +28,7 @@ WITHOUT_TIMESTAMPS = {"h264", "hevc", "mjpeg", "image2", "tty", "m4v"}
 def _open(path: Path) -> tuple[InputContainer, av.VideoStream]:
     require_file(path)
     try:
-        # "file:" keeps a colon in a name from being read as a protocol, and a playlist must not reach the network.
-        container = av.open(f"file:{path}", options={"protocol_whitelist": "file"}, metadata_errors="replace")
+        container = open_file(path)
     except av.FFmpegError as error:
         raise InputError(
             f"{path} is not a video, or was cut off before its index was written; check or copy it again"
@@ -75,7 +75,7 @@ class VideoFile(Source):
             if stream not in streams:
                 stream.discard = av.stream.Discard.all
         try:
-            for packet in self._container.demux(streams):
+            for packet in self._container.demux(*streams):
                 if packet.is_corrupt:  # Half a picture would be filled in with old or grey blocks.
                     self._damaged += 1
                     continue

@@ -60,7 +60,7 @@ def find_pulsing_skin(grid: SceneGrid, end_s: float, arrived: np.ndarray, least_
     for _ in range(ATTEMPTS):
         row, column = np.unravel_index(np.where(tried, 0, clearest).argmax(), grid.shape)
         tried[row, column] = True
-        rate = shares[:, row, column].argmax()
+        rate = int(shares[:, row, column].argmax())
         if shares[rate, row, column] < least_share:
             break
         in_step = (lines[rate] * lines[rate, row, column].conj()).real > 0.7 * np.abs(

@@ -116,7 +116,7 @@ def choose_view(rng: Rng, still: Still) -> Box:
         middle = np.array([width, height]) / 2
         slack = np.abs(middle - side / 2)  # Like the search, keep as much of the view in frame as can be.
         x, y = np.clip(centre, middle - slack, middle + slack)
-        return Box(x, y, side, side, 90 * rng.integers(4) + rng.choice([0, rng.uniform(-45, 45)]))
+        return Box(x, y, side, side, float(90 * rng.integers(4) + rng.choice([0, rng.uniform(-45, 45)])))
     # Anywhere: what a false proposal leads to.
     side = max(width, height) * log_uniform(rng, 0.35, 1.0 if rng.random() < 0.75 else 2.5)
     return Box(rng.uniform(0.2, 0.8) * width, rng.uniform(0.2, 0.8) * height, side, side, rng.uniform(-180, 180))

@@ -10,6 +10,7 @@ import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from cotside.cameras.containers import open_file
 from cotside.errors import InputError
 
 RATE_HZ, BANDS, PIECE_S = 16000, 128, 10
@@ -21,7 +22,7 @@ RANGE = np.log(1e6)  # 60 dB below a piece's loudest point counts as silence, wh
 def read_sound(path: Path) -> np.ndarray | None:
     """Mono, or None if the file has no sound or only digital silence."""
     try:
-        with av.open(f"file:{path}", options={"protocol_whitelist": "file"}) as container:
+        with open_file(path) as container:
             if not container.streams.audio:
                 return None
             resampler = av.AudioResampler("flt", "mono", RATE_HZ)
