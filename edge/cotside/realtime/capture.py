@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 
 QUEUE_FRAMES = 32
 MAX_WAIT_S = 0.35  # A frame that has waited longer is dropped, if a newer one is there.
+MAX_REST_S = 0.02
 MAX_SKEW_S = 0.4  # A camera's clock that is further than this from the box's has jumped.
 MAX_SLEW = 3e-4  # Smaller differences are eased out at this rate, which is under 0.1 bpm.
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.5, 8.0
@@ -92,7 +93,7 @@ class Capture:
                 self._changed.notify()
 
     def _play(self) -> None:
-        first_s = None
+        first_s, last_s = None, 0.0
         with self._source as source:
             for frame in source:
                 first_s = frame.t_s if first_s is None else first_s
@@ -102,6 +103,9 @@ class Capture:
                 if self._stopping.is_set():
                     return
                 self._offer(replace(frame, t_s=t_s))
+                # As with a camera, the next frame is decoded when it is nearly due, not while this one is worked on.
+                self._stopping.wait(t_s + min((t_s - last_s) / 2, MAX_REST_S) - self._elapsed_s())
+                last_s = t_s
 
     def _watch(self) -> None:
         clock, delay_s, opened, complaint = CameraClock(), FIRST_RETRY_S, True, ""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from numpy import fft  # Named here, as NumPy would otherwise load it in the middle of a reading.
 
 from cotside.vitals.spectra import smoothed, taper
 
@@ -43,9 +44,9 @@ def likely_rhythms(signal: np.ndarray, preference: np.ndarray) -> Iterator[tuple
 
     Rhythms compete by the speed of their movement against each channel's noise. By distance, any slow sway would win.
     """
-    hz = np.fft.rfftfreq(2 * len(signal), 1 / RATE_HZ)
+    hz = fft.rfftfreq(2 * len(signal), 1 / RATE_HZ)
     tapered = (signal - signal.mean(0)) * taper(len(signal)).astype(np.float32)[:, None]
-    powers = np.abs(np.fft.rfft(tapered, 2 * len(signal), axis=0)) ** 2
+    powers = np.abs(fft.rfft(tapered, 2 * len(signal), axis=0)) ** 2
     noise = powers[hz > 0.33 * RATE_HZ].mean(0)
     trust = preference / np.sqrt(noise + np.median(noise) + 1e-12)
     powers = smoothed(powers[hz < 1.25 * MAX_BPM / 60] * trust**2, 1.0)

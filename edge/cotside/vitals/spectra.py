@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import cv2
 import numpy as np
+from numpy import fft  # Named here, as NumPy would otherwise load it in the middle of a reading.
 
 from cotside.vitals.history import RATE_HZ
 
@@ -37,10 +38,10 @@ def band_passed(signal: np.ndarray, low_hz: float, high_hz: float, order: int | 
     """Zero phase: the response of a Butterworth filter run both ways, or with no `order` an ideal one."""
     count = len(signal)
     padded = np.concatenate([signal[::-1], signal, signal[::-1]]) - signal.mean(0)
-    hz = np.maximum(np.fft.rfftfreq(len(padded), 1 / RATE_HZ), 1e-6)
+    hz = np.maximum(fft.rfftfreq(len(padded), 1 / RATE_HZ), 1e-6)
     off = (hz**2 - low_hz * high_hz) / (hz * (high_hz - low_hz))
     gain = 1 / (1 + off ** (2 * order)) if order else np.abs(off) <= 1
-    return np.fft.irfft(np.fft.rfft(padded, axis=0) * gain.reshape(-1, *[1] * (signal.ndim - 1)), len(padded), axis=0)[
+    return fft.irfft(fft.rfft(padded, axis=0) * gain.reshape(-1, *[1] * (signal.ndim - 1)), len(padded), axis=0)[
         count:-count
     ]
 
