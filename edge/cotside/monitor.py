@@ -161,6 +161,8 @@ class Monitor:
                 estimate, region = self._measure(frame, end_s)
                 face, thorax = (follower.face, follower.thorax) if follower else (None, None)
                 breath = self._breath.read(end_s, face, thorax, estimate.bpm if estimate.status == "ok" else None)
+                if estimate.status == "no_patient" and breath.bpm is not None:  # Someone is there, with no face found.
+                    estimate = replace(estimate, status="occluded")
                 readings.append(self._next(estimate, breath, region))
         return readings
 

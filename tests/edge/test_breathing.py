@@ -111,4 +111,6 @@ def test_depth_exposes_a_cover_that_colour_cannot():
 
 def test_the_real_infant(data):
     with open_source(data / "videos/infant-cot.mp4") as source:
-        assert read(source)[-1].rr_bpm == pytest.approx(32, abs=3)
+        last = read(source)[-1]
+    assert last.rr_bpm == pytest.approx(32, abs=3)
+    assert last.status != "no_patient"

@@ -76,6 +76,12 @@ def test_a_picture_of_a_face_does_not_hide_the_patients_limb():
     assert (readings[-1].hr_region, readings[-1].hr_bpm) == ("skin", pytest.approx(140, abs=3))
 
 
+def test_a_box_that_misses_its_budget_still_finds_the_face_at_once(frames):
+    monitor = Monitor()
+    monitor._pacing.shed = 1
+    assert rates(list(monitor.run(frames[:240])))
+
+
 def test_the_dark_is_given_as_the_reason():
     readings, _ = read_clip(seconds=3, light=Light(rgb=(0.02, 0.02, 0.02)))
     assert readings[-1].status == "low_light"

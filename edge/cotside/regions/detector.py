@@ -18,7 +18,7 @@ from cotside.engines import Engine
 from cotside.regions.boxes import Box, blend, iou
 from cotside.regions.views import chest_view, close_view, cut_view, view_tensor
 
-FACE_THRESHOLD = 0.5  # Chosen on validation scenes, for few faces in empty cots.
+FACE_THRESHOLD = 0.67  # Chosen on validation scenes, for few faces in empty cots.
 THORAX_THRESHOLD = 0.35
 PROPOSAL_THRESHOLD = 0.12  # Low: a proposal costs only a second look.
 PROPOSALS = 5

@@ -13,7 +13,6 @@ from cotside.pacing import Pacing
 from cotside.reading import Status
 from cotside.regions.boxes import Box, blend, iou
 from cotside.regions.detector import (
-    FACE_THRESHOLD,
     THORAX_THRESHOLD,
     Detector,
     Patient,
@@ -34,11 +33,13 @@ CHECK_EVERY_S, STEADY_CHECK_EVERY_S, SHED_CHECK_EVERY_S = 0.33, 0.49, 0.99
 HURRY_S = 3.0  # After a start or a loss the search takes a pass on every frame; later, on a few a second.
 IDLE_PASS_EVERY_S = 0.1
 MISSES_TO_DROP = 2
-GOOD_MATCH = 0.85  # While the crop is this like its key frame, half the detector's usual score will do.
+HOLD_THRESHOLD = 0.5  # Keeping a face takes a lower score than finding one.
+GOOD_MATCH = 0.85  # While the crop is this like its key frame, half that score will do.
 REANCHOR_IOU = 0.6
 ESTABLISHED_S = 3.0  # A face that has stayed this long is the patient's.
 MEMORY_S = 120.0  # How long an absent patient's place is kept from others.
 TRIAL_S = 10.0  # A skin region that gives no rate for this long is given up, and a face is doubted.
+SURE_FACE = 0.85  # Only such a face is worth leaving skin that gives a rate.
 SAMPLED = Box(0, 0, 0.86, 0.9)  # The part of the face box that is sampled. Its rim is mostly hair and bedding.
 
 
@@ -139,7 +140,7 @@ class Follower:
 
     def _continue_search(self, frame: Frame) -> None:
         height, width = frame.colour.shape[:2]
-        hurry = frame.t_s < self._hurry_until_s and not self._pacing.shed
+        hurry = frame.t_s < self._hurry_until_s and self._pacing.shed < 2
         self._due_s = frame.t_s + (0 if hurry else IDLE_PASS_EVERY_S * (3 if self._pacing.shed else 1))
         if self._search is None:
             last_place = [close_view(self._home.face)] if self._home and self._home.face else []
@@ -163,6 +164,8 @@ class Follower:
             return False
         if home is None:
             return True
+        if self.kind == "skin" and self.knows_skin and face.confidence < SURE_FACE:
+            return False
         if self._grid.has_hand_on(face, home.scene):
             return False
         # A prone patient may turn over. A face that arrives while the skin still pulses is another's.
@@ -191,7 +194,7 @@ class Follower:
         self._view = view
         sighting = self._detector.look(frame, view, remember=True)
         seen = sighting.face_near(face)
-        if seen is None or seen.confidence < FACE_THRESHOLD * (0.5 if tracker.match > GOOD_MATCH else 0.8):
+        if seen is None or seen.confidence < HOLD_THRESHOLD * (0.5 if tracker.match > GOOD_MATCH else 0.8):
             self._misses += 1
             if self._misses >= MISSES_TO_DROP * (3 if tracker.match > GOOD_MATCH else 1):
                 self.thorax = None
@@ -205,7 +208,7 @@ class Follower:
         if self._strays >= (4 if tracker.match > GOOD_MATCH else 1):
             tracker.move(frame, _sampled(seen))
             self._strays, self._since_s = 0, frame.t_s
-        elif seen.confidence > FACE_THRESHOLD and (
+        elif seen.confidence > HOLD_THRESHOLD and (
             tracker.covered.mean() > 0.7 or (tracker.match < GOOD_MATCH and tracker.covered.mean() < 0.25)
         ):
             tracker.rekey(frame)  # The head has turned or the light has changed, as against a hand on part of it.
