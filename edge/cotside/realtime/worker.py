@@ -8,9 +8,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from cotside.engines import data_input
 from cotside.engines.bundle import Models
 from cotside.monitor import Monitor
 from cotside.reading import Reading
@@ -67,8 +64,6 @@ class Worker:
     def _loop(self, monitor: Monitor) -> None:
         monitor._pacing = self._keeper
         monitor._start_s = 0.0  # Even if the first frame is dropped, time counts from it.
-        for engine in (monitor._models.detector, monitor._models.student):  # A first run allocates, and is slow.
-            engine.run(np.ones(engine.inputs[data_input(engine.inputs)], np.float32))
         self.ready.set()
         while not self._stopping.is_set():
             finished = self._capture.finished
