@@ -55,12 +55,16 @@ class Box:
         """The same region in a picture resized by `factor`."""
         return replace(self, cx=self.cx * factor, cy=self.cy * factor, w=self.w * factor, h=self.h * factor)
 
-    def matrix(self, width: int, height: int) -> np.ndarray:
-        """The 2x3 map from the pixel indices of a `width` x `height` cut-out to the picture's."""
+    def matrix(self, width: int, height: int, corner: tuple[int, int] = (0, 0), factor: int = 1) -> np.ndarray:
+        """The 2x3 map from the pixel indices of a `width` x `height` cut-out to the picture's.
+
+        That picture may be the part of the whole that begins at `corner`, reduced by `factor`.
+        """
         cos, sin = math.cos(math.radians(self.angle_deg)), math.sin(math.radians(self.angle_deg))
         x, y = self.point(0.5 / width - 0.5, 0.5 / height - 0.5)
-        across, down = self.w / width, self.h / height
-        return np.array([[cos * across, -sin * down, x - 0.5], [sin * across, cos * down, y - 0.5]])
+        x, y = (x - corner[0]) / factor - 0.5, (y - corner[1]) / factor - 0.5
+        across, down = self.w / width / factor, self.h / height / factor
+        return np.array([[cos * across, -sin * down, x], [sin * across, cos * down, y]])
 
 
 def wrap_deg(angle_deg: float) -> float:
@@ -83,7 +87,7 @@ def blend(boxes: Sequence[Box], weights: Sequence[float]) -> Box:
         (b.cx, b.cy, b.w, b.h, math.cos(math.radians(b.angle_deg)), math.sin(math.radians(b.angle_deg)), b.confidence)
         for b in boxes
     ]
-    cx, cy, w, h, cos, sin, confidence = np.average(rows, axis=0, weights=weights).tolist()
+    cx, cy, w, h, cos, sin, confidence = (np.dot(weights, rows) / sum(weights)).tolist()
     return Box(cx, cy, w, h, math.degrees(math.atan2(sin, cos)), confidence)
 
 
@@ -94,29 +98,31 @@ def cut(image: np.ndarray, box: Box, size: int, *, smooth: bool = True) -> np.nd
     lies outside the picture takes the mean colour. Without it (for depth, where 0 means invalid and
     must not be averaged) the nearest pixel is taken and the outside is 0.
     """
-    matrix = box.matrix(size, size)
     if not smooth:
-        return cv2.warpAffine(image, matrix, (size, size), flags=cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP)
-    factor = 2 ** max(0, int(math.log2(max(min(box.w, box.h) / size, 1.0))))
-    (a, b, _), (c, d, _) = matrix.tolist()
-    x0, x1 = _span(box.cx, (abs(a) + abs(b)) * size / 2, image.shape[1], factor)
-    y0, y1 = _span(box.cy, (abs(c) + abs(d)) * size / 2, image.shape[0], factor)
+        flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
+        return cv2.warpAffine(image, box.matrix(size, size), (size, size), flags=flags)
+    factor = 1 << max(0, int(min(box.w, box.h) / size).bit_length() - 1)
+    cos, sin = abs(math.cos(math.radians(box.angle_deg))), abs(math.sin(math.radians(box.angle_deg)))
+    x0, x1, across_fits = _span(box.cx, (cos * box.w + sin * box.h) / 2, image.shape[1], factor)
+    y0, y1, down_fits = _span(box.cy, (sin * box.w + cos * box.h) / 2, image.shape[0], factor)
     if x1 <= x0 or y1 <= y0:
         return np.zeros((size, size, *image.shape[2:]), image.dtype)
     part = image[y0:y1, x0:x1]
     for _ in range(factor.bit_length() - 1):
         part = cv2.resize(part, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-    matrix[:, 2] -= (x0 + (factor - 1) / 2, y0 + (factor - 1) / 2)
-    matrix /= factor
-    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-    return cv2.warpAffine(part, matrix, (size, size), flags=flags, borderValue=cv2.mean(part))
+    matrix, flags = box.matrix(size, size, (x0, y0), factor), cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    outside = (0.0,) if across_fits and down_fits else cv2.mean(part)
+    return cv2.warpAffine(part, matrix, (size, size), flags=flags, borderValue=outside)
 
 
 def patch_means(crop: np.ndarray, grid: int) -> np.ndarray:
     return cv2.resize(crop.astype(np.float32), (grid, grid), interpolation=cv2.INTER_AREA)
 
 
-def _span(centre: float, reach: float, limit: int, factor: int) -> tuple[int, int]:
-    """The pixels to read along one axis. Snapping to the halving grid keeps a moving cut continuous."""
-    low, high = int((centre - reach) // factor) - 1, int((centre + reach) // factor) + 2
-    return max(0, low) * factor, min(high, limit // factor) * factor
+def _span(centre: float, reach: float, limit: int, factor: int) -> tuple[int, int, bool]:
+    """The pixels to read along one axis, and whether the picture holds all that are wanted.
+
+    Snapping to the halving grid keeps a moving cut continuous.
+    """
+    low, high, cells = int((centre - reach) // factor) - 1, int((centre + reach) // factor) + 2, limit // factor
+    return max(0, low) * factor, min(high, cells) * factor, low >= 0 and high <= cells

@@ -35,22 +35,28 @@ def is_monochrome(colour: np.ndarray, slack: float = 1.0) -> bool:
     if colour.shape[:2] == (1, 1):
         return not np.ptp(colour)
     cells = _cells(colour)
-    cells = cells.compress(cells.max(0) < CLIPPED, axis=1)
-    if not cells.size:
+    if cells.max() >= CLIPPED:
+        cells = cells.compress(cells.max(0) < CLIPPED, axis=1)
+    count = cells.shape[1]
+    if not count:
         return False
-    level = cells.mean(0)
+    level = (cells[0] + cells[1] + cells[2]) / 3
     chroma = cells - level
-    red, green, blue = cells.mean(1)
-    if blue > 2 * max(red, green) or (level.std() < PLAIN and np.abs(chroma).mean() > CODEC_LEVELS):
+    means = cells @ np.full(count, 1 / count, np.float32)
+    red, green, blue = means.tolist()
+    grey = (red + green + blue) / 3
+    is_plain = float(level @ level) / count - grey**2 < PLAIN**2
+    if blue > 2 * max(red, green) or (is_plain and np.abs(chroma).mean() > CODEC_LEVELS):
         return False  # The first is phototherapy, which is no night.
     # A face that fills the picture is nearly of one colour too, so a tint like skin's is given no allowance.
-    added = chroma.mean(1, keepdims=True)
-    allowance = 0.0 if red > green > blue else TINT_SPREAD * np.abs(added).max()
-    limit = slack * (CODEC_LEVELS + CODEC_SHARE * level + allowance)
+    added = means[:, None] - np.float32(grey)
+    allowance = 0.0 if red > green > blue else TINT_SPREAD * max(abs(mean - grey) for mean in (red, green, blue))
+    limit = slack * CODEC_SHARE * level + slack * (CODEC_LEVELS + allowance)
     # The tint either scales each channel, or is added to it.
-    for tint in (added * level / (level.mean() + 1e-6), added):
-        coloured = np.abs(chroma - tint).max(0) > limit
-        if coloured.mean() <= COLOURED_SHARE and _is_skin_coloured(cells[:, coloured]).sum() < SKIN_CELLS:
+    for tint in (added / (grey + 1e-6) * level, added):
+        coloured = (np.abs(chroma - tint) > limit).any(0)
+        few = np.count_nonzero(coloured) <= COLOURED_SHARE * count
+        if few and _is_skin_coloured(cells[:, coloured]).sum() < SKIN_CELLS:
             return True
     return False
 

@@ -10,7 +10,9 @@ import cv2
 import numpy as np
 
 from cotside.cameras.frame import Frame
+from cotside.frozen import altered
 from cotside.light import brightness, is_dark, is_monochrome
+from cotside.quantiles import quantile
 from cotside.reading import Light
 
 # Grey levels of green. The gap between the two is wider than a cloud or a passing shadow makes.
@@ -22,7 +24,8 @@ CHANGE_AFTER_S = 0.2  # A change must be seen again after this long, so that one
 FIRST_DAWN_WAIT_S, LONGEST_DAWN_WAIT_S, SOON_S = 3.0, 96.0, 120.0
 STAY_GREY_SLACK = 2.0  # A picture that is already taken for grey needs this much more colour to count as colour.
 SATURATED = 65535
-BRIGHT_PERCENTILE, BRIGHT_LEVEL = 98, 180.0  # The gain leaves room for twice the light of the brighter parts.
+BRIGHT_QUANTILE, BRIGHT_LEVEL = 0.98, 180.0  # The gain leaves room for twice the light of the brighter parts.
+AIM_ROWS = 48  # Enough of the picture to find that quantile in.
 GAIN_DEADBAND = 0.25  # The gain rests while its logarithm is this near the aim.
 GAIN_SLEW_PER_S = 0.005  # Otherwise it moves this slowly, which is far below the pulse's band.
 
@@ -103,7 +106,7 @@ def _grey(frame: Frame) -> Frame:
 
 
 def _with_picture(frame: Frame, grey: np.ndarray) -> Frame:
-    return replace(frame, colour=cv2.cvtColor(grey, cv2.COLOR_GRAY2RGB), infrared=None)
+    return altered(frame, colour=cv2.cvtColor(grey, cv2.COLOR_GRAY2RGB), infrared=None)
 
 
 class _Gain:
@@ -118,19 +121,21 @@ class _Gain:
         infrared, (height, width) = frame.infrared, frame.colour.shape[:2]
         assert infrared is not None
         if frame.t_s >= self._aim_due_s:
-            sparse = infrared[::4, ::4]
+            stride = max(1, min(infrared.shape) // AIM_ROWS)
+            sparse = infrared[::stride, ::stride].ravel()
             lit = sparse[(sparse > 0) & (sparse < SATURATED)]
-            bright = float(np.percentile(lit, BRIGHT_PERCENTILE)) if len(lit) else SATURATED
+            bright = quantile(lit, BRIGHT_QUANTILE) if len(lit) else SATURATED
             self._aim, self._aim_due_s = math.log(BRIGHT_LEVEL / math.sqrt(bright)), frame.t_s + 1
         if self._log_gain is None or self._last is None:
             self._log_gain = self._aim
         elif abs(error := self._aim - self._log_gain) > GAIN_DEADBAND:
             self._log_gain += math.copysign(GAIN_SLEW_PER_S * (frame.t_s - self._last.t_s), error)
-        linear: np.ndarray = infrared.astype(np.float32)
+        linear = infrared
         if linear.shape != (height, width):
             how = cv2.INTER_AREA if linear.shape[0] > height else cv2.INTER_LINEAR
-            linear = cv2.resize(linear, (width, height), interpolation=how)
-        self._last = _with_picture(frame, cv2.convertScaleAbs(cv2.sqrt(linear), alpha=math.exp(self._log_gain)))
+            linear = cv2.resize(linear.astype(np.float32), (width, height), interpolation=how)
+        grey = cv2.convertScaleAbs(np.sqrt(linear, dtype=np.float32), alpha=math.exp(self._log_gain))
+        self._last = _with_picture(frame, grey)
         return self._last
 
     def held(self, frame: Frame) -> Frame | None:

@@ -15,6 +15,7 @@ MIN_BPM, MAX_BPM = 30.0, 250.0
 # A little past both limits, so that a rate at a limit is a peak and not the end of a slope.
 BPM = np.arange(MIN_BPM - 6, MAX_BPM + 7)
 BESIDE_BPM = ((-45, -10), (10, 45))  # Clear of a line's own width, and near enough to share its noise.
+TABLE_FRAMES = 240  # The usual window.
 _UNFILTERED = np.ones(1, np.float32)
 
 
@@ -73,15 +74,23 @@ def taper(count: int, flat: float = 0.5) -> np.ndarray:
     return window / window.sum()
 
 
-@lru_cache(maxsize=24)
-def _basis(count: int, flat: float) -> np.ndarray:
-    turns = (2 * np.pi * (BPM[:, None] / 60 * np.arange(count) / PULSE_HZ % 1)).astype(np.float32)
-    return 2 * taper(count, flat).astype(np.float32) * np.stack([np.cos(turns), -np.sin(turns)])
+@lru_cache(maxsize=4)
+def _sinusoids(length: int) -> np.ndarray:
+    """(2, rates, length). Windows of every length share the start of one table."""
+    turns = (2 * np.pi * (BPM[:, None] / 60 * np.arange(length) / PULSE_HZ % 1)).astype(np.float32)
+    return 2 * np.stack([np.cos(turns), -np.sin(turns)])
+
+
+def _basis(count: int) -> np.ndarray:
+    return _sinusoids(TABLE_FRAMES * math.ceil(count / TABLE_FRAMES))[..., :count]
+
+
+def _tapered(signal: np.ndarray, flat: float) -> np.ndarray:
+    return np.multiply(signal.reshape(len(signal), -1), taper(len(signal), flat)[:, None], dtype=np.float32)
 
 
 def _parts(signal: np.ndarray, flat: float) -> np.ndarray:
-    parts = _basis(len(signal), flat) @ signal.reshape(len(signal), -1).astype(np.float32, copy=False)
-    return parts.reshape(2, len(BPM), *signal.shape[1:])
+    return (_basis(len(signal)) @ _tapered(signal, flat)).reshape(2, len(BPM), *signal.shape[1:])
 
 
 def spectrum(signal: np.ndarray, flat: float = 0.5) -> np.ndarray:
@@ -92,7 +101,7 @@ def spectrum(signal: np.ndarray, flat: float = 0.5) -> np.ndarray:
 
 def line(signal: np.ndarray, bpm: float) -> np.ndarray:
     """The row of `spectrum` that is nearest to one rate, for (T, N) signals."""
-    real, imaginary = _basis(len(signal), 0.5)[:, nearest(bpm)] @ signal
+    real, imaginary = _basis(len(signal))[:, nearest(bpm)] @ _tapered(signal, 0.5)
     return real + 1j * imaginary
 
 

@@ -39,6 +39,12 @@ def test_a_cut_reads_the_right_place_at_any_scale(side, angle_deg):
     assert cut(where, box, 16)[2, 12] == pytest.approx(box.point(12.5 / 16 - 0.5, 2.5 / 16 - 0.5), abs=0.2)
 
 
+@given(st.floats(-5, 105), st.floats(10, 150), angle)
+def test_what_a_cut_finds_outside_the_picture_has_its_mean_colour(cx, side, angle_deg):
+    plain = np.full((100, 100, 3), (200, 150, 100), np.uint8)
+    assert (cut(plain, Box(cx, 50, side + 10, side, angle_deg), 16) == plain[0, 0]).all()
+
+
 @given(st.integers(16, 4000), st.integers(16, 4000))
 def test_the_sweep_covers_any_frame_in_few_views(width, height):
     views = sweep_views(width, height)

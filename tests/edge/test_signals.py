@@ -7,6 +7,7 @@ from cotside import spectra
 from cotside.heart.false_pulses import find_rhythms, without_disturbances
 from cotside.heart.methods import projections
 from cotside.heart.tracking import RateFilter, mean_rate
+from cotside.quantiles import median, quantile
 from cotside.resampling import History, resample
 from cotside.sample.window import Window
 from support import trace_rows
@@ -43,6 +44,36 @@ def test_history_is_bounded():
     for index in range(3000):
         history.add(index / 30, np.zeros(3))
     assert 8 <= history.span_s <= 8.5
+
+
+@given(seeds, st.sampled_from([10, 30, 75, 250]))
+def test_a_history_reads_as_its_samples_would_however_its_ring_has_turned_and_grown(seed, fps):
+    rng, history = np.random.default_rng(seed), History(1)
+    t_s = np.cumsum(np.concatenate([np.full(rng.integers(80), 0.1), rng.uniform(0.95, 1.05, 2 * fps) / fps]))
+    values, cleared = rng.normal(size=(len(t_s), 4, 3)), rng.integers(len(t_s))
+    for index, (at_s, value) in enumerate(zip(t_s, values, strict=True)):
+        if index == cleared:
+            history.clear()
+        history.add(at_s, value)
+    history.rescale(np.array([1, 2, 3]))
+    kept = (t_s[-1] - t_s <= 1.5) & (np.arange(len(t_s)) >= cleared)
+    expected = resample(t_s[kept], values[kept] * [1, 2, 3], t_s[-1] - np.arange(30)[::-1] / 30)
+    assert history.window(t_s[-1], 30) == pytest.approx(expected, abs=1e-5)
+    assert history.window(t_s[-1], 30, pick=np.array([2, 0])) == pytest.approx(expected[:, [2, 0]], abs=1e-5)
+
+
+@given(seeds, st.integers(1, 40), st.floats(0, 1), st.sampled_from([np.uint16, np.float32]))
+def test_quantiles_are_numpys(seed, count, share, kind):
+    values = np.random.default_rng(seed).uniform(0, 65535, (count, 2)).astype(kind)
+    assert median(values) == pytest.approx(np.median(values, axis=0))
+    assert quantile(values[:, 0], share) == pytest.approx(np.quantile(values[:, 0].astype(float), share))
+
+
+@given(seeds, st.integers(20, 600), st.sampled_from([0.0, 0.5]))
+def test_a_spectrum_of_any_length_is_the_tapered_fourier_sum(seed, count, flat):
+    signal = np.random.default_rng(seed).normal(size=count)
+    turns = np.exp(-2j * np.pi * np.outer(spectra.BPM / 60, np.arange(count) / 30))
+    assert spectra.spectrum(signal, flat) == pytest.approx(2 * turns @ (signal * spectra.taper(count, flat)), abs=1e-5)
 
 
 @pytest.mark.parametrize("project", [projections.pos, projections.chrom])

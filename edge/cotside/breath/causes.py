@@ -7,6 +7,7 @@ import numpy as np
 from cotside.boxes import Box
 from cotside.breath.breaths import blurred, speeds
 from cotside.breath.movement import Movement
+from cotside.quantiles import median
 
 MAX_FOLLOWING = 1.3  # A cell follows the head at most fully. The rest allows for error in its response.
 SMOOTHING = 1.0  # Samples. What is taken out of the chest's movement would otherwise add its own noise to it.
@@ -55,9 +56,9 @@ def others_waves(movement: Movement, their_cells: np.ndarray) -> np.ndarray:
     if not theirs.size:
         return theirs
     # The median speed is deaf to the jolt of their arrival.
-    theirs = theirs[:, np.argsort(-np.median(np.abs(speeds(theirs)[::3]), axis=0))[:OTHERS_CHANNELS]]
+    theirs = theirs[:, np.argsort(-median(np.abs(speeds(theirs)[::3])))[:OTHERS_CHANNELS]]
     moving = speeds(theirs)
-    moving = moving.clip(-(limit := 3 * np.median(np.abs(moving))), limit)
+    moving = moving.clip(-(limit := 3 * median(np.abs(moving).ravel())), limit)
     axes = np.linalg.eigh(moving.T @ moving)[1][:, ::-1][:, :OTHERS_COMPONENTS]
     return blurred(theirs @ (axes / np.abs(axes).sum(0)), SMOOTHING)
 
@@ -69,7 +70,7 @@ def others_part(signal: np.ndarray, waves: np.ndarray) -> np.ndarray:
     theirs = speeds(waves)
     # Moments at which they move far, as in arriving, must not decide the fit.
     speed = np.linalg.norm(theirs, axis=1, keepdims=True)
-    weight = 1 / np.maximum(speed, 2 * np.median(speed) + 1e-9)
+    weight = 1 / np.maximum(speed, 2 * median(speed) + 1e-9)
     gains = np.linalg.lstsq(theirs * weight, speeds(signal) * weight, rcond=None)[0]
     return waves @ gains.clip(-MAX_PASSED_ON, MAX_PASSED_ON)
 

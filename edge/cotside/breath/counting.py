@@ -9,6 +9,7 @@ import numpy as np
 
 from cotside.breath import breaths
 from cotside.breath.breaths import BREATH_HZ
+from cotside.quantiles import median
 
 RATE_OVER_S = 20.0  # Long enough to even out ragged breathing, and short enough to follow a change.
 MIN_BREATHS = 5  # Slow breathing is counted further back, to take in this many.
@@ -82,7 +83,7 @@ def count_breaths(wave: np.ndarray, ages_s: np.ndarray, period_s: float, quality
     if len(gaps_s) < (3 if period_s < SLOW_PERIOD_S else 2):
         return None
     counted_s, counted = float(gaps_s.mean()), slice(-int(ages_s[0] * BREATH_HZ), None)
-    raggedness = float(np.abs(np.log(gaps_s / np.median(gaps_s))).mean()) + FEW_INTERVALS / len(gaps_s)
+    raggedness = float(np.abs(np.log(gaps_s / median(gaps_s))).mean()) + FEW_INTERVALS / len(gaps_s)
     slow_allowance = SLOW_ALLOWANCE if quality.in_depth or quality.has_head else UNAIDED_SLOW_ALLOWANCE
     allowance = np.interp(60 / counted_s, SLOW_TO_FAST_BPM, (slow_allowance, 1))
     jolt = np.abs(breaths.in_band(wave, period_s)[counted]).max() / (size_of(wave, period_s) + 1e-9)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cotside.breath.causes import gains_of
 from cotside.breath.movement import Movement
+from cotside.quantiles import median
 
 WIDEST_BODY_MM = 500.0  # Whatever is wider than this every way is the bed, or the cot above the floor.
 CHEST_HEIGHT_MM = (25.0, 350.0)  # Above the bed: from a preterm infant sunk in a nest, to an adult under a quilt.
@@ -25,13 +26,13 @@ def is_body(movement: Movement, weights: np.ndarray) -> bool:
     distance_mm, measurable = movement.surface.distance_mm, movement.surface.measurable
     if distance_mm is None or np.isnan(distance_mm).all():
         return False
-    cell_mm = float(np.nanmedian(distance_mm) * 2 * movement.centres_px[0, 0, 1] / movement.focal_px)
+    cell_mm = float(median(distance_mm[~np.isnan(distance_mm)]) * 2 * movement.centres_px[0, 0, 1] / movement.focal_px)
     gains, cell_cm2 = gains_of(movement, movement.channels @ weights)[..., 0], (cell_mm / 10) ** 2
     heights_mm = _heights_mm(distance_mm, round(WIDEST_BODY_MM / cell_mm / 2))
     chest = _joined(gains > MOVING_GAIN, weights.reshape(gains.shape) == weights.max())
     if chest.sum() < max(MIN_CHEST_CELLS, MIN_CHEST_CM2 / cell_cm2):
         return False
-    height_mm = float(np.median(heights_mm[chest]))
+    height_mm = float(median(heights_mm[chest]))
     mound = _joined(heights_mm > MOUND_EDGE * height_mm, chest)
     width, length = np.sqrt(np.linalg.eigvalsh(np.cov(np.nonzero(chest), bias=True)) + 1 / 12)  # A cell's own variance.
     at_edge = chest.sum() > chest[1:-1, 1:-1].sum()
@@ -50,12 +51,12 @@ def _heights_mm(distance_mm: np.ndarray, reach: int) -> np.ndarray:
     plane = np.dstack([*np.indices(distance_mm.shape), np.ones(distance_mm.shape)])
     for _ in range(3):
         heights = plane @ np.linalg.lstsq(plane[far], distance_mm[far], rcond=None)[0] - distance_mm
-        far = known & (heights <= np.median(heights[known]))
+        far = known & (heights <= median(heights[known]))
     square = np.ones((2 * reach + 1,) * 2, np.uint8)
     return cv2.morphologyEx(np.nan_to_num(heights).astype(np.float32), cv2.MORPH_TOPHAT, square)
 
 
 def _joined(cells: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     """Those of `cells` that are connected to any of the `seeds`."""
-    labels = cv2.connectedComponents(cells.astype(np.uint8))[1]
-    return cells & np.isin(labels, labels[seeds])
+    count, labels = cv2.connectedComponents(cells.astype(np.uint8))
+    return cells & (np.bincount(labels[seeds], minlength=count) > 0).take(labels.astype(np.intp))

@@ -23,6 +23,7 @@ from cotside.breath.movement import Movement, MovementRecorder
 from cotside.breath.territory import Territory
 from cotside.cameras.frame import Frame
 from cotside.locate.region import Presence, Region
+from cotside.quantiles import median
 from cotside.reading import BreathStatus
 
 MIN_WINDOW_S = 7.8  # The first reading is at 8 s, when the last measurement may be 0.2 s old.
@@ -171,4 +172,4 @@ def _shares_pace(chest: Chest, waves: Parts) -> bool:
         return False
     ages_s = breath_ages_s(waves.others, chest.size, chest.period_s)
     gaps_s = -np.diff(ages_s[ages_s < PAUSE_S + 2 * chest.period_s])
-    return bool(len(gaps_s)) and chest.has_pace(float(np.median(gaps_s)), MAX_PACE_CHANGE)
+    return bool(len(gaps_s)) and chest.has_pace(float(median(gaps_s)), MAX_PACE_CHANGE)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy import fft  # Named here, as NumPy would otherwise load it in the middle of a reading.
 
 from cotside.breath.breaths import BREATH_HZ, MAX_BPM, MIN_BPM, blurred, in_band, noise_power
+from cotside.quantiles import median
 from cotside.spectra import taper
 
 CHANNELS = 10  # The strongest few are combined.
@@ -38,7 +39,7 @@ def peaks(signal: np.ndarray, preference: np.ndarray) -> list[Peak]:
     spectra = cv2.dft(padded, flags=cv2.DFT_ROWS | cv2.DFT_COMPLEX_OUTPUT)[:, : len(hz)]
     powers = (spectra[..., 0] ** 2 + spectra[..., 1] ** 2).T
     noise = noise_power(powers[::2], hz[::2])
-    trust = preference / np.sqrt(noise + np.median(noise) + 1e-12)
+    trust = preference / np.sqrt(noise + median(noise) + 1e-12)
     powers = blurred(powers[hz < 1.25 * MAX_BPM / 60] * trust**2, 1.0)
     hz = hz[: len(powers)]
     scores = np.sort(powers, 1)[:, -CHANNELS:].sum(1) * hz

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 import cv2
@@ -12,6 +13,7 @@ import numpy as np
 
 from cotside.boxes import Box
 from cotside.errors import CotsideError, InputError
+from cotside.frozen import altered
 
 MIN_FPS = 10.0  # 250 bpm needs over 8.3 frames a second, or it would be read as a slower rate.
 MAX_PIXELS = 4096 * 3072  # The largest colour picture of an Azure Kinect, which takes in 4K.
@@ -74,7 +76,7 @@ class Frame:
 
     def at(self, t_s: float) -> Frame:
         """The same frame at another time. Unlike `dataclasses.replace`, this does not make the infrared picture."""
-        return replace(self, t_s=t_s, infrared=vars(self)["infrared"])
+        return altered(self, t_s=t_s)
 
     def rectangle(self, name: str, rectangle: tuple[float, float, float, float]) -> Box:
         """Where (x, y, width, height), in the camera's own pixels, lies in `colour`. `name` is that of its flag."""
@@ -116,7 +118,7 @@ class Source(ABC):
 
 def check_frame(frame: Frame) -> None:
     colour = frame.colour
-    if not np.isfinite(frame.t_s):
+    if not math.isfinite(frame.t_s):
         raise InputError(f"a frame's t_s must be a number of seconds, not {frame.t_s}")
     if colour.shape == (1, 1, 3):
         if not (colour >= 0).all() or not (colour <= 255).all():

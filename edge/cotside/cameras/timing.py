@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cotside.cameras.frame import MIN_FPS
+from cotside.quantiles import quantile
 from cotside.resampling import MAX_FPS
 
 RATE_SLACK = 0.02  # Timestamps are rounded, so a rate at a limit may be measured just beyond it.
@@ -18,5 +19,5 @@ def is_usable_fps(fps: float) -> bool:
 def measured_fps(t_s: np.ndarray) -> float:
     """From two or more rising times. Lost frames do not lower it, and jitter and rounding average out."""
     gaps_s = np.diff(t_s)
-    usual_s = np.percentile(gaps_s, 75)  # Not the median, which would be the short gap where frames arrive in pairs.
+    usual_s = quantile(gaps_s, 0.75)  # Not the median, which would be the short gap where frames arrive in pairs.
     return float(1 / gaps_s[gaps_s < LOST_FRAME_GAPS * usual_s].mean())

@@ -166,5 +166,5 @@ class VideoFile(Source):
                 stamps = [packet.dts if packet.pts is None else packet.pts for packet in packets]
             except av.FFmpegError:
                 return None  # Decoding will report it.
-            ticks = np.unique([stamp for stamp in stamps if stamp is not None])
+            ticks = np.array(sorted({stamp for stamp in stamps if stamp is not None}))
             return measured_fps(ticks * float(stream.time_base)) if len(ticks) > 1 and stream.time_base else None

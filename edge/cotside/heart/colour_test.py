@@ -19,7 +19,7 @@ LED_ODDS = 6.0
 
 def blood_log_odds(window: Window, bpm: float) -> tuple[float, float]:
     """For blood against the likeliest lamp of any kind, and against the likeliest single-colour LED."""
-    lines = spectra.spectrum(spectra.relative(window.colour)).astype(complex)
+    lines = window.colour_spectrum
     line, away = lines[spectra.nearest(bpm)], np.abs(spectra.BPM - bpm)
     noise = lines[(away > 12) & (away < 50)]
     covariance = (noise.T @ noise.conj()).real / len(noise) + (MISFIT**2 * np.abs(line).max() ** 2 + 1e-16) * np.eye(3)

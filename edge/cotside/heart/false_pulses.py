@@ -83,7 +83,7 @@ def find_rhythms(window: Window) -> Rhythms:
 
 def patch_agreement(window: Window, bpm: float, whitened: bool = False) -> float:
     """1 where the rate has one phase in all patches, and 0 where they cancel. `whitened` plays down noisy patches."""
-    changes = spectra.relative(window.patches[-window.judged :, ..., 1].reshape(window.judged, -1))
+    changes = window.green_changes
     lines = spectra.line(changes / (changes.var(0) + 1e-12) if whitened else changes, bpm)
     return float(abs(lines.sum()) / (np.abs(lines).sum() + 1e-30))
 

@@ -123,7 +123,8 @@ class HeartReader:
         refused = Estimate(wave=pulse.wave, ungated_bpm=pulse.bpm)
         if not spectra.MIN_BPM - OUT_OF_RANGE_BPM <= pulse.bpm <= spectra.MAX_BPM + OUT_OF_RANGE_BPM:
             return refused
-        window = replace(window, filled=len(pulse.wave))  # After a sudden change, only the stretch that gave the rate.
+        if len(pulse.wave) != window.judged:  # After a sudden change, only the stretch that gave the rate.
+            window = replace(window, filled=len(pulse.wave))
         classical = pulse.mix or mix(window)
         if window.infrared:
             against_lamps, is_not_blood = 0.0, not _patches_agree(window, rhythms, pulse.bpm)

@@ -7,9 +7,11 @@ power collapses, the pulse itself has gone.
 from __future__ import annotations
 
 from collections import deque
+from functools import lru_cache
 
 import numpy as np
 
+from cotside.quantiles import median
 from cotside.reading import PulseState
 from cotside.resampling import PULSE_HZ
 from cotside.sample.window import Window
@@ -45,14 +47,16 @@ class PulseWatch:
             self._forget()
         if window is None or not clear_view:
             return "unknown"
+        change = _tapered_change(window)
         # A rate with no power behind it is left over from before the pulse stopped, or was found in the noise.
-        if shown_bpm and not self._has_faded((powers := _powers(window, shown_bpm))[0]):
+        if shown_bpm and not self._has_faded((powers := _powers(change, shown_bpm))[0]):
             if abs(shown_bpm - self._bpm) > SAME_PULSE_BPM:
                 self._forget()
             self._bpm, self._since_pulse_s = shown_bpm, 0
             self._baseline.append(powers)
-        if self._baseline:
-            self._recent.append(_powers(window, self._bpm)[0])
+            self._recent.append(powers[0])
+        elif self._baseline:
+            self._recent.append(_powers(change, self._bpm)[0])
         if self._strong_pulse() is None:
             return "unknown"
         still_shown = shown_bpm is not None and abs(shown_bpm - self._bpm) <= SAME_PULSE_BPM
@@ -67,7 +71,7 @@ class PulseWatch:
         """The mix that shows the pulse best, and its usual power there."""
         if len(self._baseline) < MIN_BASELINE_S:
             return None
-        pulse, noise = np.median(self._baseline, axis=0)
+        pulse, noise = median(np.array(self._baseline))
         mix = int(np.argmax(pulse / noise))
         return (mix, float(pulse[mix])) if pulse[mix] >= STRONG_SNR * noise[mix] else None
 
@@ -76,20 +80,27 @@ class PulseWatch:
         return strong is not None and bool(power[strong[0]] < VANISHED_SHARE * strong[1])
 
 
-def _powers(window: Window, bpm: float) -> np.ndarray:
-    """(2, mixes): the highest power near this rate, and the mean power beside it, of the relative change in colour."""
-    colour = window.patches[-round(SPAN_S * PULSE_HZ) :].mean((1, 2), dtype=np.float64)
-    t_s = np.arange(len(colour)) / PULSE_HZ
-    change = colour / np.maximum(colour.mean(0), 1.0) @ MIXES.T
-    change -= np.polynomial.polynomial.polyval(t_s, np.polynomial.polynomial.polyfit(t_s, change, 2)).T
-    tapered = change * np.hanning(len(t_s))[:, None]
+def _tapered_change(window: Window) -> np.ndarray:
+    """(time, mixes): the relative change in colour over the last `SPAN_S`, without its drift."""
+    patches = window.patches[-round(SPAN_S * PULSE_HZ) :]
+    count = patches[0, ..., 0].size
+    colour = np.full(count, 1 / count) @ patches.reshape(len(patches), count, 3)
+    change, (trends, taper) = colour / np.maximum(colour.mean(0), 1.0) @ MIXES.T, _trends_and_taper(len(colour))
+    return (change - trends @ (trends.T @ change)) * taper
 
-    def power(rates_bpm: np.ndarray) -> np.ndarray:
-        return np.abs(np.exp(-2j * np.pi * np.outer(rates_bpm / 60, t_s)) @ tapered) ** 2
 
+@lru_cache(maxsize=4)
+def _trends_and_taper(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of the parabolas, and a Hann window."""
+    return np.linalg.qr(np.vander(np.linspace(-1, 1, count), 3))[0], np.hanning(count)[:, None]
+
+
+def _powers(change: np.ndarray, bpm: float) -> np.ndarray:
+    """(2, mixes): the highest power near this rate, and the mean power beside it."""
     beside_bpm = np.append(bpm + BESIDE_BPM, 2 * bpm + BESIDE_BPM.max())  # A slow pulse leaves only the last.
-    beside_bpm = beside_bpm[(beside_bpm >= LOWEST_BPM) & (np.abs(beside_bpm - 2 * bpm) >= HARMONIC_BPM)][
-        : len(BESIDE_BPM)
-    ]
+    beside_bpm = beside_bpm[(beside_bpm >= LOWEST_BPM) & (np.abs(beside_bpm - 2 * bpm) >= HARMONIC_BPM)]
+    rates_bpm = np.concatenate([bpm + NEAR_BPM, beside_bpm[: len(BESIDE_BPM)]])
+    turns = np.outer(rates_bpm * (2 * np.pi / 60 / PULSE_HZ), np.arange(len(change))).astype(np.float32)
+    powers = (np.cos(turns) @ change) ** 2 + (np.sin(turns) @ change) ** 2
     # The floor keeps a mix that is empty, as all but one are in infrared, from looking clean.
-    return np.array([power(bpm + NEAR_BPM).max(0), power(beside_bpm).mean(0) + 1e-12])
+    return np.array([powers[: len(NEAR_BPM)].max(0), powers[len(NEAR_BPM) :].mean(0) + 1e-12])

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from cotside.boxes import Box, cut
 from cotside.cameras.frame import Frame
+from cotside.quantiles import median
 
 # From forehead to chin, a newborn's face is about 100 mm tall, a two-year-old's 145 mm and an adult's 185 mm.
 BORDERLINE_FACE_MM = 160.0
@@ -26,7 +25,7 @@ def face_height_mm(face: Box, frame: Frame) -> float | None:
     valid = depth_mm[depth_mm > 0]
     if valid.size < MIN_VALID_DEPTH * depth_mm.size:
         return None
-    return face.h * float(np.median(valid)) / frame.focal_px
+    return face.h * float(median(valid)) / frame.focal_px
 
 
 def infant_probability(by_look: float, face: Box, frame: Frame) -> float:

@@ -19,20 +19,19 @@ class ArmWatch:
     def __init__(self, grid: SceneGrid) -> None:
         self._grid, self._before = grid, grid.latest
         self.cells = np.zeros(grid.shape, bool)
+        self.areas: tuple[Box, ...] = ()
 
     def update(self, reach: Box | None, touched: Box | None) -> None:
         """Called once a second. An arm must enter beyond the patient's own `reach`, and come to `touched`."""
         grid = self._grid
         self.cells = np.zeros(grid.shape, bool)
-        if reach is not None and touched is not None and not is_dark(grid.latest):
+        changed = grid.changed_since(self._before)
+        if reach is not None and touched is not None and changed.any() and not is_dark(grid.latest):
             hands = grid.inside(touched) & grid.skin_coloured()
-            for part in grid.entering(grid.changed_since(self._before), ~grid.inside(reach)):
+            for part in grid.entering(changed, ~grid.inside(reach)):
                 if (part & hands).sum() >= SKIN_CELLS:
                     self.cells |= part
         renewal = np.where(self.cells, RENEWAL_UNDER_ARM, RENEWAL)[..., None]
         self._before = self._before + renewal * (grid.latest - self._before)
-
-    @property
-    def areas(self) -> tuple[Box, ...]:
         count, labels = cv2.connectedComponents(self.cells.astype(np.uint8))
-        return tuple(self._grid.box_round(labels == label) for label in range(1, count))
+        self.areas = tuple(grid.box_round(labels == label) for label in range(1, count))

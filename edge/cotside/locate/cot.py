@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import cv2
@@ -10,17 +9,16 @@ import numpy as np
 
 from cotside.boxes import Box
 from cotside.locate.arms import ArmWatch
-from cotside.locate.detector import Patient, is_part_of, same_place
+from cotside.locate.detector import Patient, central_score, is_part_of, same_place
 from cotside.locate.face import HEAD, OTHER_AGE, SLIGHTLY_COVERED, FaceTrack, body_of, reach_of
 from cotside.locate.home import MEMORY_S, Home
-from cotside.locate.people import SURE_FACE, Person, after_sweep
+from cotside.locate.people import REAL_FACE, Person, after_sweep
 from cotside.locate.rule import Rank, Rule, is_infant
 from cotside.locate.scene import SceneGrid
 from cotside.locate.skin import is_pulsing
 from cotside.locate.tracker import GOOD_MATCH, Tracker
 
 ESTABLISHED_S = 3.0  # A face that has stayed this long is the patient's.
-CENTRAL_BONUS = 0.4  # Of a detector's score, across the whole frame. The camera is aimed at the patient.
 OBSTRUCTED = 0.25  # The share of the patient's skin that another's head or arm may hide.
 TOUCH = Box(0, 0.9, 2.2, 3.2)  # The head and trunk, in the face box's units.
 
@@ -33,15 +31,14 @@ class Cot:
         self.lone_thorax: Box | None = None  # A chest with no face, which may be the patient's.
         self._thorax_scene = grid.latest
         self._arms = ArmWatch(grid)
-        self._arm_areas: tuple[Box, ...] = ()
 
     @property
     def others(self) -> tuple[Box, ...]:
-        return (*(area for person in self._strangers() for area in person.areas), *self._arm_areas)
+        return (*(area for person in self._strangers() for area in person.areas), *self._arms.areas)
 
     @property
     def handled(self) -> bool:
-        return bool(self._arm_areas)
+        return bool(self._arms.areas)
 
     @property
     def carer(self) -> bool:
@@ -80,7 +77,6 @@ class Cot:
             self._arms.update(reach_of(last_seen.face, last_seen.infant), last_seen.face.place(TOUCH))
         else:
             self._arms.update(None, None)
-        self._arm_areas = self._arms.areas
         self.people = [
             replace(person, proven=True) if not person.real and is_pulsing(self._grid, person.face, t_s) else person
             for person in self.people
@@ -95,7 +91,7 @@ class Cot:
         scene = self._thorax_scene = self._grid.latest
         self.home = self.home and replace(self.home, scene=scene, last_scene=scene, vacated=not body_was_there)
         self.people = [replace(person, scene=scene) for person in self.people]
-        self._arms, self._arm_areas = ArmWatch(self._grid), ()
+        self._arms = ArmWatch(self._grid)
 
     def remember(self, patient: FaceTrack, t_s: float) -> None:
         """The scene is kept from when the patient settled here, so that a hand that came since stays a stranger's."""
@@ -126,13 +122,7 @@ class Cot:
         def merit(person: Person) -> tuple[Rank, bool, bool, float]:
             face, rank = person.face, self.rank(person)
             small = any(self.rank(p) == rank and self.rule.outsizes(p.face, face, person.infant) for p in able)
-            off_centre = math.hypot(face.cx / width - 0.5, face.cy / height - 0.5)
-            return (
-                rank,
-                not small,
-                person.real or face.confidence >= SURE_FACE,
-                face.confidence - CENTRAL_BONUS * off_centre,
-            )
+            return rank, not small, person.real or face.confidence >= REAL_FACE, central_score(face, width, height)
 
         return max(able, key=merit, default=None)
 
@@ -166,11 +156,11 @@ class Cot:
         # Nothing in a picture tells an infant's limb from an adult's hand, unless it pulsed with the infant's face.
         if own is None and self.rule.infants_only:
             return None
-        foreign = self._arms.cells | grid.inside(
-            *(reach_of(person.face, person.infant) for person in self._strangers())
-        )
-        if own is not None:
-            foreign = self._arms.cells | (cv2.dilate(own.astype(np.uint8), np.ones((3, 3), np.uint8)) == 0)
+        if own is None:
+            foreign = grid.inside(*(reach_of(person.face, person.infant) for person in self._strangers()))
+        else:
+            foreign = cv2.dilate(own.astype(np.uint8), np.ones((3, 3), np.uint8)) == 0
+        foreign |= self._arms.cells
         if home is not None:
             foreign |= grid.changed_since(home.scene)
         return foreign if self.rule.zone is None else foreign | ~grid.inside(self.rule.zone)

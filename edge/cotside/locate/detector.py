@@ -32,10 +32,11 @@ PROPOSALS, BODY_PROPOSALS = 5, 2  # The most that a search looks at closely, whi
 # Anything smaller is an ear or a print, and has too few pixels for a pulse: a width in the camera's own pixels, and a
 # height as a share of the frame's shorter side.
 SMALLEST_FACE_PX, SMALLEST_FACE_SHARE = 20, 0.04
-OTHER_AGE = 0.7  # A thorax whose probability of being an infant's is this far from a face's is another person's.
+AGE_MISMATCH = 0.7  # A thorax whose probability of being an infant's is this far from a face's is another person's.
 LIMB_REACH = 4.5  # From the face to the toes, in face heights.
 HEAD_END = Box(0, -0.85, 0.8, 0.8)  # Where a thorax's own face lies, in its units.
 SAME_BODY_IOU = 0.2
+OFF_CENTRE_COST, INFANT_BONUS = 0.4, 0.6  # In units of the score. The first is for a whole frame's width.
 MIRROR = np.array([1, -1, 1, 1, 1, 1, -1], np.float32)
 TILE_SIDES = (1.0, 0.58)  # In frame heights. The smaller shows a face a tenth of the frame high at 22 of 128 pixels.
 
@@ -59,7 +60,7 @@ class Sighting:
     def thoraxes_of(self, face: Box, infant: float | None) -> list[Box]:
         """Those that lie below `face`, and are not plainly of another age than its `infant`."""
         below = [box for box in self.thoraxes if belongs(box, face)]
-        return [box for box in below if infant is None or abs(self.infants.get(box, infant) - infant) < OTHER_AGE]
+        return [box for box in below if infant is None or abs(self.infants.get(box, infant) - infant) < AGE_MISMATCH]
 
     def face_near(self, expected: Box) -> Box | None:
         return next((face for face in self.faces if same_place(face, expected)), None)
@@ -115,9 +116,8 @@ class Detector:
                     continue
                 boxes.append(box)
                 if INFANT in outputs:
-                    by_look = float(
-                        np.average(outputs[INFANT][0, kind], weights=_votes(cells, peak.cx, peak.cy, peak.w))
-                    )
+                    votes = _votes(cells, peak.cx, peak.cy, peak.w)
+                    by_look = min(float(outputs[INFANT][0, kind] @ votes / votes.sum()), 1.0)
                     sighting.infants[box] = infant_probability(by_look, box, frame) if kind == 0 else by_look
         return sighting
 
@@ -237,7 +237,7 @@ def _has_head_of(body: Patient, person: Patient) -> bool:
 
 
 def _alike_in_age(a: Patient, b: Patient) -> bool:
-    return a.infant is None or b.infant is None or abs(a.infant - b.infant) < OTHER_AGE
+    return a.infant is None or b.infant is None or abs(a.infant - b.infant) < AGE_MISMATCH
 
 
 def _is_claimed(thorax: Box, found: list[Patient], known: Sequence[Box]) -> bool:
@@ -267,15 +267,17 @@ def belongs(thorax: Box, face: Box) -> bool:
     return below.cy > 0.3 and math.hypot(below.cx, below.cy) < 2.5
 
 
+def central_score(face: Box, width: int, height: int) -> float:
+    """The camera is aimed at the patient, so a face loses by its distance from the middle of the frame."""
+    return face.confidence - OFF_CENTRE_COST * math.hypot(face.cx / width - 0.5, face.cy / height - 0.5)
+
+
 def choose(found: list[Patient], width: int, height: int) -> Patient:
-    """The camera is aimed at the patient, so of about equally sure faces take an infant's, and the most central."""
+    """Of about equally sure faces, an infant's, and the most central."""
 
     def merit(patient: Patient) -> float:
         face = patient.face
-        if face is None:
-            return -1.0
-        off_centre = math.hypot(face.cx / width - 0.5, face.cy / height - 0.5)
-        return face.confidence - 0.4 * off_centre + 0.6 * (patient.infant or 0)
+        return -1.0 if face is None else central_score(face, width, height) + INFANT_BONUS * (patient.infant or 0)
 
     return max(found, key=merit, default=NOBODY)
 

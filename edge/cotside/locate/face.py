@@ -14,6 +14,8 @@ from cotside.locate.views import close_view
 
 # Each is just under a whole number of frames. A face that matches its key frame is checked less often.
 CHECK_EVERY_S, STEADY_CHECK_EVERY_S, SHED_CHECK_EVERY_S = 0.33, 0.74, 0.99
+# And less often again once this many checks running have found it steady, uncovered, and where the tracker has it.
+SETTLED_CHECKS, SETTLED_CHECK_EVERY_S = 4, 1.49
 # Keeping a face takes a lower score than finding one. While the crop matches its key frame, the tracker vouches for
 # it, and the detector may be less sure, and disagree for longer.
 HOLD_SCORE, STEADY_HOLD_SCORE, REKEY_SCORE = 0.4, 0.25, 0.5
@@ -60,7 +62,7 @@ class FaceTrack:
         self.found_s = self.anchored_s = self._checked_s = frame.t_s
         self._detector = detector
         self._view: Box | None = None
-        self._misses = self._off_target_checks = 0
+        self._misses = self._off_target_checks = self._calm_checks = 0
         self._stranger = False
 
     @property
@@ -78,14 +80,15 @@ class FaceTrack:
 
     def is_due(self, t_s: float, shed: bool) -> bool:
         steady = self.tracker.match > GOOD_MATCH
-        return t_s >= self._checked_s + (
-            SHED_CHECK_EVERY_S if shed else STEADY_CHECK_EVERY_S if steady else CHECK_EVERY_S
-        )
+        if t_s < self._checked_s + (SHED_CHECK_EVERY_S if shed else STEADY_CHECK_EVERY_S if steady else CHECK_EVERY_S):
+            return False
+        settled = steady and self._calm_checks >= SETTLED_CHECKS and not self.tracker.covered.any()
+        return not settled or t_s >= self._checked_s + SETTLED_CHECK_EVERY_S
 
     def check(self, frame: Frame, under_hand: bool) -> Check:
         """One close look, with the detector's memory of the last ones."""
         face, steady = self.face, self.tracker.match > GOOD_MATCH
-        self._checked_s = frame.t_s
+        self._checked_s, calm_checks, self._calm_checks = frame.t_s, self._calm_checks, 0
         view = close_view(face)
         if self._view is None or iou(view, self._view) < SAME_VIEW_IOU:
             self._detector.engine.forget()
@@ -104,6 +107,7 @@ class FaceTrack:
         if under_hand:  # The key frame from before the hand is kept, so that the patches under it stay covered.
             return Check.SAME
         self._follow_thorax(sighting.thoraxes_of(seen, self.infant))
+        self._calm_checks = calm_checks + 1 if steady and iou(seen, face) >= REANCHOR_IOU else 0
         return self._realign(frame, seen, steady)
 
     def _missed(self, steady: bool) -> Check:

@@ -20,7 +20,6 @@ class FixedLocator:
     def __init__(self, frame: Frame, box: Box, grid: SceneGrid, crop_size: int, pacing: Pacing) -> None:
         self._tracker = Tracker(frame, box, crop_size, follow=False)
         self._grid, self._pacing, self._patient_id = grid, pacing, new_region_id()
-        self._arm_areas: tuple[Box, ...] = ()
         self.light_changed(frame)
 
     def update(self, frame: Frame) -> Region:
@@ -31,16 +30,14 @@ class FixedLocator:
     def after_reading(self, frame: Frame, had_rate: bool) -> Region:
         box = self._tracker.box
         self._arms.update(box.place(Box(0, 0, REACH, REACH)), box)
-        self._arm_areas = self._arms.areas
         if not self._emptied():
             self._textured = self._tracker.match > TEXTURED_MATCH
-        elif not self._arm_areas:
+        elif not self._arms.areas:
             self._start_afresh(frame)
         return self._region()
 
     def light_changed(self, frame: Frame) -> None:
         self._arms = ArmWatch(self._grid)
-        self._arm_areas = ()
         self._start_afresh(frame)
 
     def _start_afresh(self, frame: Frame) -> None:
@@ -56,14 +53,14 @@ class FixedLocator:
         )
 
     def _region(self) -> Region:
-        tracker, handled = self._tracker, bool(self._arm_areas)
+        tracker, handled = self._tracker, bool(self._arms.areas)
         return Region(
             self._id,
             Presence.SEEN,
             "roi",
             tracker.box,
             tracker.crop,
-            others=self._arm_areas,
+            others=self._arms.areas,
             patient_id=self._patient_id,
             lost=self._emptied(),
             carer=handled,

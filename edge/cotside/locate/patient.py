@@ -9,11 +9,12 @@ from typing import Any
 
 from cotside.boxes import Box
 from cotside.cameras.frame import Frame
+from cotside.frozen import altered
 from cotside.light import is_dark
 from cotside.locate.cot import Cot
 from cotside.locate.detector import Detector, sweep_views
 from cotside.locate.face import HEAD, INFANT_REACH, Check, FaceTrack, body_of
-from cotside.locate.people import SURE_FACE, Person
+from cotside.locate.people import REAL_FACE, Person
 from cotside.locate.region import Presence, Region, new_region_id
 from cotside.locate.rule import Rank, Rule
 from cotside.locate.scene import SceneGrid
@@ -58,6 +59,7 @@ class PatientLocator:
         self._skin: Tracker | None = None  # It is measured in place of the face, which is still followed.
         self._hindrance: Hindrance | None = None
         self._swept_scene, self._swept_s = grid.latest, -math.inf
+        self._views = sweep_views(*frame.colour.shape[1::-1])
         self._next_views: list[Box] = []
         # What the last sweep or reading found. Only the boxes and the crop are renewed on each frame.
         self._known = Region(new_region_id(), zone=rule.zone, patient_id=new_region_id())
@@ -69,7 +71,7 @@ class PatientLocator:
         if self._face is not None and self._face.is_due(frame.t_s, self._pacing.shed >= Shed.DETECTOR):
             with self._pacing.stage("detector"):
                 self._check(frame, self._face)
-        elif self._search.is_due(frame.t_s) and (self._search.running or self._begin_sweep(frame)):
+        elif self._search.is_due(frame.t_s) and (self._search.running or self._begin_sweep()):
             with self._pacing.stage("detector"):
                 self._continue_sweep(frame)
         return self._region()
@@ -116,7 +118,7 @@ class PatientLocator:
             boxes.update(kind="skin", box=skin.box, crop=skin.crop)
         elif self._hindrance is None and face is not None:
             boxes.update(kind="face", box=face.tracker.box, crop=face.tracker.crop, lost=face.lost)
-        return replace(self._known, **boxes)
+        return altered(self._known, **boxes)
 
     def _take_stock(self, t_s: float) -> None:
         """Work out who is where, after anything that may have changed it."""
@@ -186,18 +188,19 @@ class PatientLocator:
 
     def _views_of_change(self, frame: Frame, face: FaceTrack) -> list[Box]:
         """The views that show what has changed since the last sweep, away from the patient."""
-        grid, views = self._grid, sweep_views(*frame.colour.shape[1::-1])
+        grid, views = self._grid, self._views
         if frame.t_s - self._swept_s > SWEEP_EVERY_S:
             return views
-        own = grid.inside(face.face.place(INFANT_REACH))
-        changed = grid.changed_since(self._swept_scene) & ~own
+        changed = grid.changed_since(self._swept_scene) & ~grid.inside(face.face.place(INFANT_REACH))
+        if changed.sum() < ARRIVAL_CELLS:
+            return []
         return [view for view in views if (changed & grid.inside(view)).sum() >= ARRIVAL_CELLS]
 
-    def _begin_sweep(self, frame: Frame) -> bool:
+    def _begin_sweep(self) -> bool:
         cot, face = self._cot, self._face
         if face is None:
             last_place = [close_view(cot.home.face)] if cot.home and cot.home.face else []
-            self._next_views = last_place + sweep_views(*frame.colour.shape[1::-1])
+            self._next_views = last_place + self._views
         if not self._next_views and all(person.confirmed for person in cot.people):
             return False
         if self._next_views:
@@ -221,7 +224,7 @@ class PatientLocator:
                 self._follow(frame, better[0])
         else:
             # Only a sure face is worth leaving skin that gives a rate.
-            least = SURE_FACE if self._state is State.SKIN_PULSING else 0.0
+            least = REAL_FACE if self._state is State.SKIN_PULSING else 0.0
             if person := cot.choose([person for person in cot.people if person.face.confidence >= least], t_s):
                 self._follow(frame, person)
         self._take_stock(t_s)

@@ -12,7 +12,8 @@ from cotside.locate.face import HEAD, body_of
 from cotside.locate.scene import SceneGrid
 
 CONFIRMED = 2  # Sightings. One alone may be a fold in a blanket.
-SURE_FACE = 0.85  # A detector's score that a toy or a print seldom reaches.
+# A face that scores less was found only because a thorax vouched for it, and must show a pulse to count as someone.
+REAL_FACE = 0.85
 SETTLED = 3  # Someone seen this often is still there, with the face hidden, for as long as their place looks the same.
 AGE_MEMORY = 4  # The probability of being an infant is the mean of about this many sightings.
 
@@ -36,7 +37,7 @@ class Person:
     @property
     def real(self) -> bool:
         """Enough of a person to count as a carer, or to contest the patient's place."""
-        return self.confirmed and (self.proven or self.face.confidence >= SURE_FACE)
+        return self.confirmed and (self.proven or self.face.confidence >= REAL_FACE)
 
     @property
     def areas(self) -> tuple[Box, Box]:

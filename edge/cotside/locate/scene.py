@@ -30,6 +30,8 @@ class SceneGrid:
         self.shape = (height // self.cell, width // self.cell)
         self.history = History(frames / PULSE_HZ)
         self._y, self._x = (np.indices(self.shape) + 0.5) * self.cell
+        self._totals = np.zeros((self.shape[0], 1, 3 * self.shape[1] * self.cell), np.int32)  # Down each row of cells.
+        self._across = np.tile(np.eye(3, dtype=np.float32), (self.cell, 1))  # Adds up a row of pixels by channel.
         self._rim = np.ones(self.shape, bool)
         self._rim[1:-1, 1:-1] = False
         self.update(frame)
@@ -38,8 +40,11 @@ class SceneGrid:
         if afresh:
             self.history.clear()
         (rows, columns), cell = self.shape, self.cell
-        bands = frame.colour[: rows * cell, : columns * cell].reshape(rows, cell, -1).sum(1, dtype=np.uint16)
-        self.latest = np.full(cell, 1 / cell**2, np.float32) @ bands.reshape(rows, columns, cell, 3).astype(np.float32)
+        bands = frame.colour[: rows * cell, : columns * cell].reshape(rows, cell, -1)
+        for band, total in zip(bands, self._totals, strict=True):
+            cv2.reduce(band, 0, cv2.REDUCE_SUM, total, cv2.CV_32S)
+        self.latest = (self._totals.reshape(-1, 3 * cell).astype(np.float32) @ self._across).reshape(rows, columns, 3)
+        self.latest /= cell**2
         self.history.add(frame.t_s, self.latest)
 
     @property
@@ -73,9 +78,9 @@ class SceneGrid:
         return (red > green) & (red > blue) | self.grey
 
     def changed_since(self, earlier: np.ndarray) -> np.ndarray:
-        change = np.log((self.latest + 8) / (earlier + 8)).reshape(-1, 3)
-        light = np.partition(change, len(change) // 2, axis=0)[len(change) // 2]
-        return (np.abs(change - light).max(-1) > CHANGED).reshape(self.shape)
+        change = np.log((self.latest + 8) / (earlier + 8)).reshape(-1, 3).T.copy()
+        light = np.partition(change, middle := change.shape[1] // 2)[:, middle, None]
+        return (np.abs(change - light).max(0) > CHANGED).reshape(self.shape)
 
     def looks_as_before(self, place: Box, earlier: np.ndarray) -> bool:
         cells = self.middle(place)
@@ -91,5 +96,6 @@ class SceneGrid:
 
     def has_hand_on(self, face: Box, earlier: np.ndarray) -> bool:
         """Whether new skin runs from the frame's edge onto the face, as only a carer's arm does."""
-        parts = self.entering(self.changed_since(earlier) & self.skin_coloured(), self.distance(face) > 1.1)
+        changed = self.changed_since(earlier)
+        parts = self.entering(changed & self.skin_coloured(), self.distance(face) > 1.1) if changed.any() else []
         return any(part[self.middle(face)].mean() > HAND_ON_FACE for part in parts)

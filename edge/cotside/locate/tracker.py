@@ -51,32 +51,33 @@ class Tracker:
         self.rekey(frame)
 
     def update(self, frame: Frame) -> None:
-        box, moved, last_match = self.box, np.zeros(4), self.match
+        box, path, last_match = self.box, self.path, self.match
         for _ in range(MAX_STEPS if self._follow else 1):
             crop = cut(frame.colour, box, self._size)
             step, self.match = self._aligner.measure(crop)
-            size = np.abs(step).max()
+            size = max(map(abs, step))
             if size > STILL:
-                box, moved = corrected(box, step), moved + step
+                box, path = corrected(box, step), path + step
             if size < SETTLED:
                 break
         self.lasting_match = max(last_match, self.match)
         if self._follow and self.match > LOST_MATCH:
-            self.box, self.path, moved = box, self.path + moved, np.zeros(4)
+            self.box, self.path = box, path
         elif self._follow:
             crop = cut(frame.colour, self.box, self._size)
         if frame.t_s >= self._cover_due_s:
             self.covered = self._covered(frame, patch_means(crop, COVER_GRID))
             self._cover_due_s = frame.t_s + COVER_EVERY_S
-        self.crop = Crop(crop, self.path + moved, self.covered)
+        self.crop = Crop(crop, path, self.covered)
 
     def _covered(self, frame: Frame, patches: np.ndarray) -> np.ndarray:
-        change = (np.log(patches + 8) - self._key_colour).reshape(-1, 3)
+        change = (np.log(patches + 8) - self._key_colour).reshape(-1, 3).T.copy()
         # The light's own change is the one that most patches share. A median would fail with half of them covered.
-        apart = np.abs(change[:, None] - change).max(2)
-        support = (apart < COVER_CHANGE / 3).sum(1) - 15 * np.abs(change).max(1)
-        self.colour_shift = float(np.abs(change[support.argmax()]).max())
-        covered = (apart[support.argmax()] > COVER_CHANGE).reshape(COVER_GRID, COVER_GRID)
+        apart = np.abs(change[:, None] - change[:, :, None]).max(0)
+        sizes = np.abs(change).max(0)
+        typical = ((apart < COVER_CHANGE / 3).sum(1) - 15 * sizes).argmax()
+        self.colour_shift = float(sizes[typical])
+        covered = (apart[typical] > COVER_CHANGE).reshape(COVER_GRID, COVER_GRID)
         depths = self._patch_depths(frame)
         if depths is not None and self._key_depth is not None:
             covered |= self._key_depth - depths > COVER_NEARER_MM

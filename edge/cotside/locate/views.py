@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from cotside.boxes import Box, cut
+from cotside.quantiles import median
 
 CLOSE_VIEW_FACES = 3.4  # A close view is this many face widths across: room for the thorax, and a sharp face.
 CLOSE_VIEW_DROP = 0.55  # Its centre lies this many face widths towards the feet.
@@ -45,13 +46,14 @@ def view_tensor(colour: np.ndarray, depth_mm: np.ndarray | None) -> np.ndarray:
     and keeps hue. Depth is 0 where absent or invalid, 1 at the median, and greater when nearer.
     """
     tensor = np.zeros((4, *colour.shape[:2]), np.float32)
-    means, spreads = cv2.meanStdDev(colour)
-    tensor[:3] = colour.transpose(2, 0, 1)
-    tensor[:3] -= float(means.mean())
-    tensor[:3] /= float(np.sqrt(np.mean(spreads**2) + means.var())) + CONTRAST_FLOOR
+    planes = np.concatenate(cv2.split(colour))
+    mean, spread = (value.item() for value in cv2.meanStdDev(planes))
+    tensor[:3] = planes.reshape(3, *colour.shape[:2])
+    tensor[:3] -= mean
+    tensor[:3] /= spread + CONTRAST_FLOOR
     if depth_mm is not None:
         sparse = depth_mm[::4, ::4]
         if sparse.any():
-            nearness = (np.float32(np.median(sparse[sparse > 0])) - depth_mm) / DEPTH_SPAN_MM
+            nearness = (np.float32(median(sparse[sparse > 0])) - depth_mm) / DEPTH_SPAN_MM
             tensor[3] = np.where(depth_mm > 0, 1 + np.clip(nearness, -0.8, 1.0), 0)
     return tensor

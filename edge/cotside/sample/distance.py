@@ -7,6 +7,7 @@ import numpy as np
 from cotside import spectra
 from cotside.boxes import Box, cut
 from cotside.cameras.frame import Frame
+from cotside.quantiles import median
 
 SIDE = 32  # Depth pixels a side. A thousand of them average the sensor's noise to well under a tenth of a millimetre.
 FEWEST_VALID = 0.2  # Of those pixels.
@@ -30,7 +31,7 @@ class Rangefinder:
         valid = depth_mm > 0
         if valid.mean() < FEWEST_VALID:
             return None
-        self._first_mm = self._first_mm or float(np.median(depth_mm[valid]))
+        self._first_mm = self._first_mm or float(median(depth_mm[valid]))
         self._shape_mm = np.where(valid & (self._shape_mm == 0), depth_mm - self._moved_mm, self._shape_mm)
         moved_mm = (depth_mm - self._shape_mm)[valid]
         typical_mm = np.partition(moved_mm, len(moved_mm) // 2)[len(moved_mm) // 2]

@@ -6,6 +6,7 @@ import numpy as np
 
 from cotside.boxes import Box
 from cotside.locate.scene import SceneGrid, hue
+from cotside.quantiles import median
 
 REFERENCE_CELLS = 48  # More cells cost time and remove no more noise.
 FEWEST_CELLS = 8  # With fewer, one moving edge would pass for the light.
@@ -20,7 +21,7 @@ def surround(grid: SceneGrid, region: Box, end_s: float, frames: int) -> np.ndar
     # Half of the region may be cloth, so its reddest cells stand for skin as well as its typical one.
     hues = hue(grid.latest)
     inside = hues[distance <= max(0.35, distance.min())]
-    skins = np.array([np.median(inside, 0), inside[np.argsort(inside[:, 0])[len(inside) * 4 // 5]]])
+    skins = np.array([median(inside), inside[np.argsort(inside[:, 0])[len(inside) * 4 // 5]]])
     outside = distance > 0.5 + grid.cell / max(region.w, region.h)
     usable = outside & (grid.latest.min(-1) > DARKEST) & (grid.latest.max(-1) < BRIGHTEST)
     other = usable & (np.linalg.norm(hues[:, :, None] - skins, axis=-1).min(-1) > SAME_HUE)

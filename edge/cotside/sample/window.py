@@ -46,15 +46,26 @@ class Window:
         if len(levels) == 1:
             return patches[:, 0].astype(float)
         weights = _quietness(patches[..., 1] / levels[:, 1])
-        return np.einsum("tpc,pc->tc", patches, weights[:, None] * levels.mean(0, dtype=float) / levels)
+        gains = weights[:, None] * levels.mean(0, dtype=float) / levels
+        return patches.reshape(self.judged, -1) @ (gains[:, :, None] * np.eye(3)).reshape(-1, 3)
 
-    @property
+    @cached_property
+    def green_changes(self) -> np.ndarray:
+        """(judged, patches): each patch's relative change in green."""
+        return spectra.relative(self.patches[-self.judged :, ..., 1].reshape(self.judged, -1))
+
+    @cached_property
+    def colour_spectrum(self) -> np.ndarray:
+        """(rates, 3): of the relative change in `colour`."""
+        return spectra.spectrum(spectra.relative(self.colour)).astype(complex)
+
+    @cached_property
     def level(self) -> float:
         """The grey level of green in the brighter patches."""
         greens = np.sort(self.patches[-1, ..., 1], axis=None)
         return float(greens[round(0.7 * (len(greens) - 1))])
 
-    @property
+    @cached_property
     def movement(self) -> float:
         """In region widths, in the pulse's band."""
         return 0.0 if self.path is None else float(spectra.detrended(self.path[-self.judged :]).std(0).max())
@@ -81,7 +92,7 @@ class Window:
         """The picture is frozen, or there are too few frames for a fast pulse."""
         return bool((self.patches[-FROZEN_FRAMES:] == self.patches[-1]).all()) or self.fps < 0.9 * MIN_FPS
 
-    @property
+    @cached_property
     def readable(self) -> bool:
         return not (self.dark or self.filling or self.grey or self.hidden or self.stalled)
 
@@ -117,7 +128,7 @@ class Recorder:
             (self._extra, extra),
         ):
             if value is not None:
-                history.add(t_s, value.astype(np.float32))
+                history.add(t_s, value)
 
     def rescale(self, factor: np.ndarray) -> None:
         self._patches.rescale(factor)
@@ -131,10 +142,11 @@ class Recorder:
         if covered is not None:  # A blink is let through; whatever stays, or is there now, is not.
             hidden = (covered.mean(0) > 0.2) | (covered[-15:].mean(0) > 0.8)
             share = float(hidden.mean())
+        if share:
             hidden = cv2.resize(hidden.astype(np.uint8), patches.shape[1:3], interpolation=cv2.INTER_NEAREST) > 0
             if not hidden.all():
                 clear = patches[:, ~hidden]
                 patches[:, hidden] = clear[:, np.arange(hidden.sum()) % clear.shape[1]]
         t_s = self._patches.times_s
-        filled = int(np.clip((end_s - t_s[0]) * PULSE_HZ + 1, 1, self.frames))
+        filled = max(1, min(int((end_s - t_s[0]) * PULSE_HZ + 1), self.frames))
         return Window(patches, filled, (len(t_s) - 1) / max(self.span_s, 1e-3), share, path, surround, extra, infrared)

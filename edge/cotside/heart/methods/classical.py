@@ -11,6 +11,7 @@ from cotside import spectra
 from cotside.heart.false_pulses import Rhythms
 from cotside.heart.methods.base import Method, Pulse
 from cotside.heart.methods.projections import green, pos
+from cotside.quantiles import median, quantile
 from cotside.resampling import PULSE_HZ
 from cotside.sample.window import Window
 
@@ -88,9 +89,9 @@ class TimeDomain(Method):
         for colour in _face_areas(window):
             wave = green(colour, 0.6, 4.0)
             slope = np.gradient(spectra.smoothed(wave, 1.2))
-            intervals_s = np.diff(peaks(slope - 0.4 * np.percentile(slope, 95)))
+            intervals_s = np.diff(peaks(slope - 0.4 * quantile(slope, 0.95)))
             if len(intervals_s) >= 3:
-                realistic = np.abs(intervals_s / np.median(intervals_s) - 1) < 0.25
+                realistic = np.abs(intervals_s / median(intervals_s) - 1) < 0.25
                 if realistic.mean() >= 0.7:
                     return Pulse(float(60 / intervals_s[realistic].mean()), wave)
         return None
