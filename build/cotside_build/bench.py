@@ -20,6 +20,7 @@ from cotside.settings import Settings
 
 FORMAT_VERSION = 1
 MAX_DROPPED = 0.01  # Of the frames. Resampling bridges so few without harm.
+CROWDED_PERCENT = 1.0  # A p99 leaves out no more than this.
 # The baseline: the least that a program which needs the pictures would usually spend.
 DECODE = """
 import sys, av
@@ -80,6 +81,7 @@ def real_time(settings: Settings, seconds: float, runs: int = 1) -> dict[str, An
         "made": runs,
         "accepted": sum(figures["passed"] for figures in results),
         "worst_p99_of_budget": [figures["worst_p99_of_budget"] for figures in results],
+        "stolen_percent": [figures["stolen_percent"] for figures in results],
     }
     return {"format": FORMAT_VERSION, **worst, "runs": summary, "hardware": hardware()}
 
@@ -108,6 +110,17 @@ def _one_run(settings: Settings, seconds: float) -> dict[str, Any]:
     if not figures["stages"]["reading"]["count"]:
         faults.append("no reading was measured")
     return {"passed": not faults, "faults": faults, **figures}
+
+
+def remedy(figures: dict[str, Any]) -> str:
+    """For a run that failed. Waiting for a core fails a box as slow work does, but has another cure."""
+    slow = any((timing["cpu_p99_ms"] or 0) > timing["budget_ms"] for timing in figures["stages"].values())
+    if figures["stolen_percent"] >= CROWDED_PERCENT and not slow:
+        return (
+            f"its host withheld the cores for {figures['stolen_percent']:.0f}% of the time that it had work, "
+            "so give this virtual machine cores of its own"
+        )
+    return "try a faster bundle or a smaller picture"
 
 
 def against_decoding(settings: Settings, runs: int = 1) -> dict[str, float]:

@@ -5,12 +5,15 @@ from __future__ import annotations
 import json
 import sys
 import time
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from cotside.cli import guarded
 from cotside.engines.live import LOADING
 from cotside.publish.publisher import encode
 from cotside.reading import Reading
+from cotside.realtime.budgets import BudgetKeeper
 from cotside.realtime.system import memory_mb
 from cotside.service import Service
 from cotside.settings import Settings
@@ -38,6 +41,23 @@ class Tally:
         return {}
 
 
+def _busy_and_stolen_ticks() -> tuple[int, int]:
+    """The time for which this machine has had work, and the part of it for which its hypervisor gave it no core."""
+    with suppress(OSError, ValueError):
+        user, nice, system, _, _, irq, softirq, steal = map(int, Path("/proc/stat").read_text().split()[1:9])
+        return user + nice + system + irq + softirq + steal, steal
+    return 0, 0
+
+
+def _timings(keeper: BudgetKeeper) -> dict[str, dict[str, float | None]]:
+    """A reading passes through two threads, and so has no CPU time of its own."""
+    cpu = {stage: latencies.summary() for stage, latencies in keeper.cpu.items()}
+    return {
+        stage: {**latencies.summary(), "cpu_p99_ms": cpu[stage]["p99_ms"] if cpu[stage]["count"] else None}
+        for stage, latencies in keeper.overall.items()
+    }
+
+
 def measure() -> None:
     settings, seconds, launched_s = (
         Settings.model_validate_json(sys.stdin.read()),
@@ -49,11 +69,14 @@ def measure() -> None:
     while service.worker.about()["fallback"] == LOADING:  # Time the GPU, and not the first seconds on the CPU.
         time.sleep(0.05)
     ready_s, cpu_s, tally = time.monotonic(), time.process_time(), Tally(service, seconds)
+    before = _busy_and_stolen_ticks()
     service.run(tally)
+    busy, stolen = (now - then for now, then in zip(_busy_and_stolen_ticks(), before, strict=True))
     figures = {
-        "stages": {stage: latencies.summary() for stage, latencies in service.keeper.overall.items()},
+        "stages": _timings(service.keeper),
         "startup_s": round(startup_s, 3),
         "cpu_percent": round(100 * (time.process_time() - cpu_s) / (time.monotonic() - ready_s), 1),
+        "stolen_percent": round(100 * stolen / max(busy, 1), 1),
         "peak_memory_mb": memory_mb(peak=True),
         "frames": service.capture.frames, "readings": tally.readings, "readings_with_a_rate": tally.rates,
         "readings_in_infrared": tally.infrared,

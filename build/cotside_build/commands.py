@@ -124,9 +124,7 @@ def run_bench(args: argparse.Namespace) -> None:
             figures["against_decoding"] = bench.against_decoding(settings, args.runs)
     print(json.dumps(figures, indent=1) if args.format == "json" else _bench_table(figures))
     if figures["faults"]:
-        raise CotsideError(
-            f"this box is over budget: {'; '.join(figures['faults'])}; try a faster bundle or a smaller picture"
-        )
+        raise CotsideError(f"this box is over budget: {'; '.join(figures['faults'])}; {bench.remedy(figures)}")
 
 
 def configure_pack(parser: argparse.ArgumentParser) -> None:
@@ -154,11 +152,15 @@ def run_pack(args: argparse.Namespace) -> None:
     print(pack(args.platform, args.python, args.out, args.wheel))
 
 
+def _cell(value: float | None, whole: bool) -> str:
+    return "-" if value is None else format(value, "d" if whole else ".2f")
+
+
 def _bench_table(figures: dict[str, Any]) -> str:
-    columns = ("count", "p50_ms", "p99_ms", "max_ms", "budget_ms", "p99_of_budget", "misses")
+    columns = ("count", "p50_ms", "p99_ms", "max_ms", "budget_ms", "p99_of_budget", "misses", "cpu_p99_ms")
     rows: list[tuple[str, ...]] = [("stage", *columns)]
     rows += [
-        (stage, *(format(timing[c], "d" if c in ("count", "misses") else ".2f") for c in columns))
+        (stage, *(_cell(timing[column], column in ("count", "misses")) for column in columns))
         for stage, timing in figures["stages"].items()
     ]
     lines = [aligned(rows), ""]

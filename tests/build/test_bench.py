@@ -6,7 +6,7 @@ import pytest
 from cotside import open_source
 from cotside_build import bench
 from cotside_build.bench_clip import write_bench_clip
-from support import rates, read
+from support import read
 
 
 @pytest.mark.parametrize(("budget_ms", "code"), [(5000, 0), (0.001, 1)])
@@ -21,27 +21,46 @@ def test_bench_accepts_or_rejects_a_box_by_its_budgets(cli, tmp_path, video, bud
         assert 0 < timing["p50_ms"] <= timing["p99_ms"] <= timing["max_ms"]
         assert timing["p99_of_budget"] == pytest.approx(timing["p99_ms"] / budget_ms, abs=1e-3)
         assert timing["misses"] == code * timing["count"]
+        assert (timing["cpu_p99_ms"] is None) if stage == "reading" else 0 < timing["cpu_p99_ms"] <= timing["max_ms"]
     assert (
         min(figures["peak_memory_mb"], figures["startup_s"], figures["cpu_percent"], figures["hardware"]["cores"]) > 0
     )
 
 
-def test_one_bad_run_in_several_rejects_the_box_and_is_the_one_shown(cli, monkeypatch, video):
-    def child(p99_ms, late):
-        stages = {"reading": {"count": 9, "p99_ms": p99_ms, "budget_ms": 50}}
-        figures = {"stages": stages, "late_readings": late, "dropped_frames": 0, "frames": 270}
-        return subprocess.CompletedProcess([], 0, json.dumps(figures), "")
+def child(p99_ms, late=0, cpu_p99_ms=None, stolen_percent=0):
+    stages = {"reading": {"count": 9, "p99_ms": p99_ms, "cpu_p99_ms": cpu_p99_ms, "budget_ms": 50}}
+    figures = {"stages": stages, "late_readings": late, "dropped_frames": 0, "frames": 270}
+    return subprocess.CompletedProcess([], 0, json.dumps(figures | {"stolen_percent": stolen_percent}), "")
 
+
+@pytest.mark.parametrize(
+    ("cpu_p99_ms", "stolen_percent", "remedy"),
+    [(20, 30, "cores of its own"), (55, 30, "faster bundle"), (20, 0, "faster bundle")],
+)
+def test_a_crowded_host_is_named_and_is_no_excuse(cli, monkeypatch, video, cpu_p99_ms, stolen_percent, remedy):
+    monkeypatch.setattr(bench, "hardware", dict)
+    monkeypatch.setattr(subprocess, "run", lambda *command, **options: child(60, 0, cpu_p99_ms, stolen_percent))
+    cli("bench", "--source", video, "--format", "json").refused("over budget", remedy, code=1)
+
+
+def test_one_bad_run_in_several_rejects_the_box_and_is_the_one_shown(cli, monkeypatch, video):
     children = iter([child(30, 0), child(20, 1), child(40, 0)])
     monkeypatch.setattr(bench, "hardware", dict)
     monkeypatch.setattr(subprocess, "run", lambda *command, **options: next(children))
     result = cli("bench", "--source", video, "--runs", 3, "--format", "json")
     figures = json.loads(result.out)
     assert (result.code, figures["late_readings"]) == (1, 1)
-    assert figures["runs"] == {"made": 3, "accepted": 2, "worst_p99_of_budget": [0.6, 0.4, 0.8]}
+    assert figures["runs"] == {
+        "made": 3,
+        "accepted": 2,
+        "worst_p99_of_budget": [0.6, 0.4, 0.8],
+        "stolen_percent": [0] * 3,
+    }
 
 
-def test_the_benchmark_clip_makes_the_monitor_do_all_its_work(tmp_path):
-    write_bench_clip(tmp_path / "bench.mkv", 10)
+@pytest.mark.parametrize("infrared", [False, True])
+def test_the_benchmark_clip_makes_the_monitor_do_all_its_work(tmp_path, infrared):
+    write_bench_clip(tmp_path / "bench.mkv", 10, infrared=infrared)
     with open_source(tmp_path / "bench.mkv") as source:
-        assert rates(read(source))[-1] == pytest.approx(135, abs=1)
+        last = read(source)[-1]
+    assert (last.hr_bpm, last.rr_bpm) == pytest.approx((135, 45), abs=1)

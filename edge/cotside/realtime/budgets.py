@@ -51,8 +51,10 @@ class BudgetKeeper(Pacing):
     def __init__(self, budgets: Budgets) -> None:
         self._budgets = budgets
         self.overall, self._recent = self._fresh(), self._fresh()
+        self.cpu = self._fresh()  # The thread's own share of `overall`, without any wait for a core or a GPU.
         self.shed_s = [0] * max(Shed)  # Seconds spent at each level or above.
         self._frame_ms: dict[str, float] = {}  # By stage, as one may be entered twice for a frame.
+        self._frame_cpu_ms: dict[str, float] = {}
         self._misses, self._behind, self._calm_s, self._second = 0, False, 0, 0
 
     def _fresh(self) -> dict[str, Latencies]:
@@ -60,13 +62,15 @@ class BudgetKeeper(Pacing):
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        began_s = time.perf_counter()
+        began_s, cpu_s = time.perf_counter(), time.thread_time()
         yield
-        ms = 1000 * (time.perf_counter() - began_s)
+        cpu_ms, ms = 1000 * (time.thread_time() - cpu_s), 1000 * (time.perf_counter() - began_s)
         if name in FRAME_STAGES:
             self._frame_ms[name] = self._frame_ms.get(name, 0.0) + ms
+            self._frame_cpu_ms[name] = self._frame_cpu_ms.get(name, 0.0) + cpu_ms
         else:
             self.record(name, ms)
+            self.cpu[name].add(cpu_ms)
 
     def record(self, name: str, ms: float) -> None:
         self.overall[name].add(ms)
@@ -77,7 +81,10 @@ class BudgetKeeper(Pacing):
         frame_ms = sum(self._frame_ms.values())
         for name, ms in (*self._frame_ms.items(), ("frame", frame_ms)):
             self.record(name, ms)
+        for name, ms in (*self._frame_cpu_ms.items(), ("frame", sum(self._frame_cpu_ms.values()))):
+            self.cpu[name].add(ms)
         self._frame_ms.clear()
+        self._frame_cpu_ms.clear()
         self._misses += frame_ms > self._budgets.frame_ms
         self._behind |= waited_s > BACKLOG_S
         if int(t_s) == self._second:
