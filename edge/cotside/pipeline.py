@@ -8,6 +8,7 @@ Each stage passes a frozen value forward. Only one value flows back: whether the
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -27,7 +28,7 @@ from cotside.locate.detector import Detector
 from cotside.locate.fixed import FixedLocator
 from cotside.locate.patient import PatientLocator
 from cotside.locate.region import Locator, Region
-from cotside.locate.rule import Rule
+from cotside.locate.rule import INFANT_AGES, Rule
 from cotside.locate.scene import SceneGrid
 from cotside.locate.trace import TraceLocator
 from cotside.locate.tracker import CROP
@@ -36,6 +37,8 @@ from cotside.reading import Light, Reading, Status
 from cotside.sample.sampler import MAX_SURROUND_FRAMES, Sampler
 from cotside.sample.window import Window
 from cotside.timeline import Timeline
+
+log = logging.getLogger(__name__)
 
 Rectangle = tuple[float, float, float, float]  # x, y, width and height, in the camera's pixels.
 MAX_CONFIDENCE = 0.999  # Rounding must not claim certainty.
@@ -73,6 +76,8 @@ class Pipeline:
     ) -> None:
         if age is not None and age not in LIMITS_BPM:
             raise InputError(f"there is no age {age!r}; choose one of {', '.join(LIMITS_BPM)}")
+        if roi is not None and (zone is not None or age in INFANT_AGES):
+            log.warning("warning: with a roi, whoever is in it is read; age and zone do not choose the patient")
         self._models, self._method, self._crop_size = models, method, crop_size
         self._roi, self._age, self._zone = roi, age, zone
         self._weights = weights_for(method, models, confidence)

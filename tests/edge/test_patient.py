@@ -177,3 +177,11 @@ def test_a_wrong_age_or_zone_is_explained():
         Monitor(bundle=models(), age="baby")
     with pytest.raises(InputError, match="correct --zone"):
         read([Frame(0, np.zeros((48, 64, 3), np.uint8))], zone=(60, 0, 20, 20))
+
+
+@pytest.mark.parametrize(
+    ("options", "warned"), [({"age": "neonate"}, True), ({"zone": (0, 0, 50, 50)}, True), ({"age": "adult"}, False)]
+)
+def test_a_region_set_by_hand_warns_that_it_overrules_the_choice_of_patient(caplog, options, warned):
+    read([], roi=(0, 0, 20, 20), **options)
+    assert ("whoever is in it is read" in caplog.text) == warned
