@@ -7,16 +7,22 @@ function that fills in a parser and sets its `run`; the function's docstring is 
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import os
 import sys
 from collections.abc import Callable, Sequence
-from importlib.metadata import entry_points
+from contextlib import suppress
+from importlib.metadata import EntryPoint, PackageNotFoundError, distribution, entry_points
 from typing import NoReturn
 
 from cotside import __version__
 from cotside.errors import CotsideError, InputError, explain_import
+
+GROUP = "cotside.commands"
+COLLECT_AFTER_OBJECTS = 20_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,14 +30,22 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see {self.prog} --help")
 
 
+def _needed_commands(name: str) -> list[EntryPoint]:
+    """The one that is named, or else all. Looking through every installed package is slow, so our own come first."""
+    with suppress(PackageNotFoundError):
+        if own := distribution("cotside").entry_points.select(group=GROUP, name=name):
+            return list(own)
+    points = {point.name: point for point in entry_points(group=GROUP)}
+    return [points[name]] if name in points else [points[key] for key in sorted(points)]
+
+
 def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
     parser = _Parser(prog="cotside", description="Heart rate from a camera over a cot. Not a medical device.")
     parser.add_argument("--version", action="version", version=f"cotside {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    points = {point.name: point for point in entry_points(group="cotside.commands")}
-    for name in [argv[0]] if argv and argv[0] in points else sorted(points):
-        configure = points[name].load()
-        configure(commands.add_parser(name, help=configure.__doc__, description=configure.__doc__))
+    for point in _needed_commands(argv[0] if argv else ""):
+        configure = point.load()
+        configure(commands.add_parser(point.name, help=configure.__doc__, description=configure.__doc__))
     return parser
 
 
@@ -51,6 +65,10 @@ def guarded(command: Callable[[], int | None]) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # The search for them reads every installed package.
+    # Imports make many objects and little garbage. At the usual threshold, collecting is a seventh of the start-up.
+    gc.set_threshold(COLLECT_AFTER_OBJECTS)
+    atexit.register(gc.freeze)  # Nor need they be collected at the end.
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name that the terminal cannot show must not stop a command.
         sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="cotside: %(message)s", level=logging.WARNING)

@@ -20,7 +20,7 @@ from cotside.engines.bundle import Models
 from cotside.reading import SCHEMA, Reading
 from cotside.realtime.budgets import BudgetKeeper
 from cotside.realtime.capture import AbsentCamera, Capture
-from cotside.realtime.system import memory_mb, notify
+from cotside.realtime.system import memory_mb, notify, short_collections
 from cotside.realtime.worker import Worker
 from cotside.settings import Settings
 from cotside.status import without_reading
@@ -67,6 +67,7 @@ class Service:
         self.late = 0
         self._boot, self._seq, self._frames_at_health = secrets.token_hex(4), 0, 0
 
+    @short_collections()
     def run(self, sink: Sink) -> None:
         """Until `stopping` is set or a recording ends."""
         began_s = time.monotonic()

@@ -19,7 +19,6 @@ from cotside.alarms import LIMITS_BPM, Limits
 from cotside.cameras import KINECTS, open_with
 from cotside.cameras.controls import FLICKER_FREE_US, Controls
 from cotside.cameras.frame import Source
-from cotside.cameras.tunnel import Trust
 from cotside.errors import InputError
 from cotside.heart.methods import METHODS
 from cotside.text import read_text
@@ -215,6 +214,7 @@ class Settings(Table):
         source = self.require("source")
         if "://" in source and (self.camera_ca_file or self.camera_fingerprint):
             from cotside.cameras.stream import Stream
+            from cotside.cameras.tunnel import Trust
 
             return Stream(source, Trust(self.camera_ca_file, self.camera_fingerprint))
         return open_with(source, self.camera.controls)

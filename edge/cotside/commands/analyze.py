@@ -5,21 +5,24 @@ from __future__ import annotations
 import argparse
 import json
 import logging
-from collections.abc import Callable, Generator
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cotside.commands.options import add_monitor_options
-from cotside.errors import InputError
+from cotside.errors import CotsideError, InputError
 from cotside.files import check_output, write_atomically
 from cotside.reading import FIELDS, Reading
 
 if TYPE_CHECKING:
-    from cotside.cameras.frame import Source
+    from cotside.cameras.frame import Frame, Source
     from cotside.pipeline import Pipeline
 
 log = logging.getLogger(__name__)
+
+BATCH_BYTES, BATCH_FRAMES = 6 << 20, 30  # Whichever is reached first.
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -74,10 +77,29 @@ def run(args: argparse.Namespace) -> None:
 
 def _readings(pipeline: Pipeline, source: Source, overlay: Path | None) -> Generator[Reading, None, None]:
     if overlay is None:
-        return (second.reading for second in pipeline.run(source))
+        return (second.reading for second in pipeline.run(_in_batches(source)))
     from cotside.reports.overlay import run_with_overlay
 
     return run_with_overlay(pipeline, source, overlay)
+
+
+def _in_batches(source: Source) -> Iterator[Frame]:
+    """Decode several frames and then hand them all on, so that neither job keeps driving the other out of the cache."""
+    batch: deque[Frame] = deque()
+    try:
+        for frame in source:
+            batch.append(frame)
+            if len(batch) >= min(BATCH_FRAMES, BATCH_BYTES / frame.colour.nbytes):
+                yield from _drained(batch)
+    except (CotsideError, OSError):  # What was decoded before the fault is still read.
+        yield from _drained(batch)
+        raise
+    yield from _drained(batch)
+
+
+def _drained(batch: deque[Frame]) -> Iterator[Frame]:
+    while batch:
+        yield batch.popleft()
 
 
 def _say_frame_rate(args: argparse.Namespace, fps: float | None) -> None:

@@ -88,8 +88,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 def load_onnx(model: str, path: Path) -> OnnxEngine:
     engine = OnnxEngine(path)
     check_contract(model, engine, path)
-    # The first run is slow, so it is done here, before the camera starts.
-    engine.run(np.ones(engine.inputs[data_input(engine.inputs)], np.float32))
+    # The first run plans the memory and the second allocates it. Both are slow, so they come before the camera starts.
+    for _ in range(2):
+        engine.run(np.ones(engine.inputs[data_input(engine.inputs)], np.float32))
     return engine
 
 
