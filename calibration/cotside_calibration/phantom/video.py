@@ -122,7 +122,9 @@ class Phantom(Source):
         lamp = replace(clip.light, rgb=(1, 1, 1)).gain(np.random.default_rng([clip.seed, 9]), self.t_s).mean(1)
 
         def exposed(picture: np.ndarray, gains: np.ndarray) -> np.ndarray:
-            lit = cv2.transform(picture, np.column_stack([np.diag(gains), np.zeros((3, picture.shape[2] - 3))]))
+            lit = cv2.cvtColor(picture, cv2.COLOR_RGBA2RGB)
+            rows = lit.reshape(clip.height, -1)
+            rows *= np.tile(gains.astype(np.float32), clip.width)
             start = rng.integers(1 << 21)
             return cv2.add(lit, grain[start : start + count].reshape(shape), dtype=cv2.CV_8U)
 
@@ -162,7 +164,7 @@ class Phantom(Source):
                 cv2.INTER_LINEAR,
                 borderMode=cv2.BORDER_REPLICATE,
             )
-            picture = _over(picture, cv2.multiply(skin, np.array([*[self._shading[index]] * 3, 1.0])))
+            picture = _over(picture, skin, float(self._shading[index]))
             if height_mm is not None:
                 raised = patient.height_mm + np.float32(self._breathing.chest[index]) * self._breathing.swell_mm
                 raised += np.float32(self._heave_mm[index]) * (patient.height_mm > 0)
@@ -227,6 +229,7 @@ def _infrared(picture: np.ndarray, height_mm: np.ndarray) -> np.ndarray:
     return (INFRARED_FLOOR + INFRARED_OF_RED * cv2.extractChannel(picture, 0)) * (BED_MM / (BED_MM - height_mm))
 
 
-def _over(under: np.ndarray, layer: np.ndarray) -> np.ndarray:
-    clear = 1 - cv2.extractChannel(layer, 3)
-    return cv2.add(cv2.multiply(under, cv2.merge([clear] * 4)), layer)
+def _over(under: np.ndarray, layer: np.ndarray, gain: float = 1.0) -> np.ndarray:
+    """`layer` has its colour multiplied by its alpha. With a `gain`, the result's own alpha means nothing."""
+    clear = cv2.merge([1 - cv2.extractChannel(layer, 3)] * 4)
+    return cv2.scaleAdd(layer, gain, cv2.multiply(under, clear, clear), clear)
