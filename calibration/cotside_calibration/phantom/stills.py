@@ -35,8 +35,11 @@ def jpeg(colour: np.ndarray, quality: int) -> np.ndarray:
 
 def sensed_depth(rng: Rng, depth_mm: np.ndarray, noise_mm: float, invalid: float) -> np.ndarray:
     """What a time-of-flight camera makes of a true depth: whole millimetres, with noise and holes."""
-    sensed = (depth_mm + noise_mm * rng.standard_normal(depth_mm.shape, np.float32) + 0.5).clip(0).astype(np.uint16)
-    sensed[(depth_mm <= 0) | (rng.random(depth_mm.shape, np.float32) < invalid)] = 0
+    noisy_mm = depth_mm + noise_mm * rng.standard_normal(depth_mm.shape, np.float32) if noise_mm else depth_mm
+    sensed = (noisy_mm + 0.5).clip(0).astype(np.uint16)
+    sensed[depth_mm <= 0] = 0
+    if invalid:
+        sensed[rng.random(depth_mm.shape, np.float32) < invalid] = 0
     return sensed
 
 
