@@ -30,10 +30,21 @@ MAX_AMPLITUDE = 0.03  # A larger change of hue than this is an edge moving, not 
 
 def _is_blood(change: np.ndarray, rate: int) -> bool:
     """Red and blue follow green, but less far. An edge that moves seldom has those proportions."""
-    red, green, blue = spectra.spectrum(change)[rate]
+    red, green, blue = spectra.line(change, spectra.BPM[rate])
     return bool(
         0 < (red / green).real < 0.85 and 0.1 < (blue / green).real < 1.05 and spectra.BPM[rate] >= spectra.MIN_BPM
     )
+
+
+def _on_grid(grid: SceneGrid, cells: np.ndarray) -> np.ndarray:
+    marked = np.zeros(grid.shape, bool)
+    marked.flat[cells] = True
+    return marked
+
+
+def _mean_ratio(colours: np.ndarray, levels: np.ndarray, cluster: np.ndarray) -> np.ndarray:
+    """(time, 3): the mean over a cluster of each cell's colour against its own level."""
+    return np.einsum("tnc,nc->tc", colours[:, cluster], 1 / levels[cluster]) / cluster.sum()
 
 
 def find_pulsing_skin(grid: SceneGrid, end_s: float, foreign: np.ndarray, least_share: float = MIN_SHARE) -> Box | None:
@@ -42,43 +53,38 @@ def find_pulsing_skin(grid: SceneGrid, end_s: float, foreign: np.ndarray, least_
         return None
     red, green, blue = grid.latest.transpose(2, 0, 1)
     # Against the scene's own average, so that skin still counts as red under a blue lamp.
-    tint = hue(grid.latest) - hue(grid.latest).mean((0, 1))
+    hues = hue(grid.latest)
+    tint = hues - hues.mean((0, 1))
     reddish = ((red > green) & (red > blue)) | (tint[..., 0] > tint[..., 1:].max(-1) + 0.05)
     cells = np.flatnonzero(reddish & (green > DARK_LEVEL))
     if len(cells) < 2:
         return None
-    change = spectra.relative(grid.history.window(end_s, SEARCH_FRAMES, pick=cells))
-    lines = np.zeros((len(spectra.BPM), *grid.shape), np.complex64)
-    lines.reshape(len(lines), -1)[:, cells] = spectra.spectrum(change @ PULSE_COLOUR)
-    powers = np.abs(lines) ** 2
-    band = cv2.blur(powers.reshape(len(powers), -1), (1, 2 * int(PULSE_BAND_BPM) + 1), borderType=cv2.BORDER_CONSTANT)
-    shares = (
-        band.reshape(powers.shape)
-        * (2 * PULSE_BAND_BPM + 1)
-        / (powers.sum(0) + 1e-20)
-        * (powers.max(0) < MAX_AMPLITUDE**2)
-    )
+    colours = grid.history.window(end_s, SEARCH_FRAMES, pick=cells)
+    levels = colours.mean(0) + 1e-3
+    wave = sum(colours[..., channel] * (weight / levels[:, channel]) for channel, weight in enumerate(PULSE_COLOUR))
+    lines = spectra.spectrum(spectra.detrended(np.asarray(wave)))
+    powers = lines.real**2 + lines.imag**2
+    band = cv2.boxFilter(powers, -1, (1, 2 * int(PULSE_BAND_BPM) + 1), normalize=False, borderType=cv2.BORDER_CONSTANT)
+    shares = band * ((powers.max(0) < MAX_AMPLITUDE**2) / (powers.sum(0) + 1e-20))
 
     best: tuple[float, np.ndarray] | None = None
-    tried, clearest = np.zeros(grid.shape, bool), shares.max(0)
+    untried, doubtful = shares.max(0), foreign.ravel()[cells]
     for _ in range(ATTEMPTS):
-        row, column = np.unravel_index(np.where(tried, 0, clearest).argmax(), grid.shape)
-        tried[row, column] = True
-        rate = int(shares[:, row, column].argmax())
-        if shares[rate, row, column] < least_share:
+        seed = int(untried.argmax())
+        if untried[seed] < least_share:
             break
-        in_step = (lines[rate] * lines[rate, row, column].conj()).real > 0.7 * np.abs(
-            lines[rate] * lines[rate, row, column]
-        )
-        _, labels = cv2.connectedComponents((in_step & (shares[rate] > 0.6 * least_share)).astype(np.uint8))
-        cluster = labels == labels[row, column]
-        merit = float((shares[rate][cluster] ** 2).sum())
+        rate = int(shares[:, seed].argmax())
+        against_seed = lines[rate] * lines[rate, seed].conj()
+        alike = (against_seed.real > 0.7 * np.abs(against_seed)) & (shares[rate] > 0.6 * least_share)
+        labels = cv2.connectedComponents(_on_grid(grid, cells[alike]).astype(np.uint8))[1].ravel()[cells]
+        cluster = labels == labels[seed]  # The seed is in step with itself, and so is never background.
+        untried[cluster] = 0
+        merit, doubts = float((shares[rate, cluster] ** 2).sum()), doubtful[cluster]
         # The whole cluster is judged, since parts of a hand may happen to match the bedding that they hide.
-        belongs = cluster.sum() >= 2 and foreign[cluster].mean() < MAX_FOREIGN and (~foreign[cluster]).sum() >= 2
-        better = labels[row, column] and belongs and (best is None or merit > best[0])
-        if better and _is_blood(change[:, cluster.ravel()[cells]].mean(1), rate):
-            best = merit, cluster
-        tried |= cluster if labels[row, column] else False
+        belongs = (~doubts).sum() >= 2 and doubts.mean() < MAX_FOREIGN
+        better = belongs and (best is None or merit > best[0])
+        if better and _is_blood(spectra.detrended(_mean_ratio(colours, levels, cluster)), rate):
+            best = merit, _on_grid(grid, cells[cluster])
     return None if best is None else grid.box_round(best[1])
 
 
