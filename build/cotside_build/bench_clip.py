@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -54,3 +55,5 @@ def write_bench_clip(path: Path, seconds: float, depth: bool = False, infrared: 
             packet.pts = packet.dts = round(index // len(tracks) / LOOP.fps / TICK)
             target.mux(packet)
     loop.unlink()
+    with path.open("rb") as file:  # Or the kernel would be writing it out while the box is timed.
+        os.fsync(file.fileno())
