@@ -1,8 +1,11 @@
 """What would make one frame or reading late. These count work, and time nothing."""
 
 import gc
+import os
 import subprocess
 import sys
+import threading
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ from cotside import Frame
 from cotside.cameras.frame import Source
 from cotside.cameras.writer import write_video
 from cotside.commands import analyze
+from cotside.engines.live import LiveModels
 from cotside.errors import InputError
 from cotside.locate.detector import Detector
 from cotside.locate.face import FaceTrack
@@ -48,6 +52,20 @@ def test_the_garbage_collector_does_not_walk_the_whole_program_while_the_service
 
     Service(settings, settings.open_source).run(Sink())
     assert 10 * walked[0] < len(gc.get_objects())
+
+
+@pytest.mark.parametrize(("cores", "helpers"), [(1, 0), (2, 1), (12, 1)])
+def test_the_services_detector_takes_a_second_core_if_there_is_one_and_answers_the_same(
+    tmp_path, monkeypatch, cores, helpers
+):
+    image = np.random.default_rng(0).normal(size=(1, 4, 128, 128)).astype(np.float32)
+    expected = models().detector.run(image)["boxes"]
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: set(range(cores)))
+    before = set(os.listdir("/proc/self/task"))
+    with closing(LiveModels(tmp_path, required=False)) as live:
+        pythons = {str(thread.native_id) for thread in threading.enumerate()}
+        assert len(set(os.listdir("/proc/self/task")) - before - pythons) == helpers
+        assert live.detector.run(image)["boxes"] == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_settled_face_is_checked_less_often_until_anything_covers_it(frames):

@@ -85,8 +85,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def load_onnx(model: str, path: Path) -> OnnxEngine:
-    engine = OnnxEngine(path)
+def load_onnx(model: str, path: Path, threads: int = 1) -> OnnxEngine:
+    engine = OnnxEngine(path, threads)
     check_contract(model, engine, path)
     # The first run plans the memory and the second allocates it. Both are slow, so they come before the camera starts.
     for _ in range(2):
@@ -109,10 +109,11 @@ def warn_of_fallback(reason: str) -> None:
     log.warning("warning: falling back to ONNX Runtime on the CPU: %s", reason)
 
 
-def load_graphs(folder: Path | None) -> Models:
+def load_graphs(folder: Path | None, detector_threads: int = 1) -> Models:
     """A bundle's ONNX graphs, or the shipped ones, on the CPU."""
     manifest = read_manifest(folder) if folder else None
-    detector, student = (load_onnx(model, (folder or SHIPPED) / f"{model}.onnx") for model in MODELS)
+    detector = load_onnx("detector", (folder or SHIPPED) / "detector.onnx", detector_threads)
+    student = load_onnx("student", (folder or SHIPPED) / "student.onnx")
     return _described(detector, student, "onnxruntime", manifest) if manifest else Models(detector, student)
 
 

@@ -34,6 +34,11 @@ def offline_cores() -> str | None:
     return f"only cores {online} of {present} are online" if online and present and online != present else None
 
 
+def usable_cores() -> int:
+    """Those that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def nvidia_gpu() -> Gpu | None:
     """An NVIDIA GPU that is fitted, whether or not its driver has loaded."""
     for device in sorted(ROOT.glob("sys/bus/platform/devices/*")):  # An Orin's is in its device tree.

@@ -75,11 +75,11 @@ class LiveModels(Models):
         self._folder, self._stamp = folder, _manifest_stamp(folder)
         self._bundle_fault: str | None = None
         try:
-            cpu = load_graphs(folder if required or self._stamp is not None else None)
+            cpu = _load_for_speed(folder if required or self._stamp is not None else None)
         except (CotsideError, OSError) as error:
             if required:
                 raise
-            cpu = load_graphs(None)
+            cpu = _load_for_speed(None)
             self._refuse_bundle(error)
         self._switches = {name: SwitchingEngine(getattr(cpu, name)) for name in MODELS}
         super().__init__(self._switches["detector"], self._switches["student"])
@@ -132,7 +132,7 @@ class LiveModels(Models):
             return False
         self._stamp = stamp
         try:
-            cpu = load_graphs(self._folder)
+            cpu = _load_for_speed(self._folder)
         except (CotsideError, OSError) as error:
             self._refuse_bundle(error)
             return False
@@ -173,6 +173,11 @@ class LiveModels(Models):
     def _end_process(self) -> None:
         if self._process:
             self._process.close()
+
+
+def _load_for_speed(folder: Path | None) -> Models:
+    """A second thread shortens the detector's pass for a little more CPU. The student gains nothing from one."""
+    return load_graphs(folder, detector_threads=min(2, hardware.usable_cores()))
 
 
 def _on_the_cpu(cpu: Models) -> _Loaded:

@@ -32,11 +32,12 @@ def _import_for(model: Path | bytes) -> Any:
 
 
 class OnnxEngine:
-    def __init__(self, model: Path | bytes) -> None:
+    def __init__(self, model: Path | bytes, threads: int = 1) -> None:
         onnxruntime = _import_for(model)
         options = onnxruntime.SessionOptions()
-        # One thread: the models are small, and a pool would spin between frames.
-        options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.intra_op_num_threads, options.inter_op_num_threads = threads, 1
+        # A thread that spins while it waits for work doubles a pass's time when another program has the other core.
+        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
         options.log_severity_level = 4
         name = model if isinstance(model, Path) else "the model"
         try:
