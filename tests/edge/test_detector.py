@@ -1,5 +1,6 @@
 """The search and the age, on the phantom and on real photographs."""
 
+import itertools
 from dataclasses import replace
 
 import cv2
@@ -42,6 +43,24 @@ def first_frame(path):
 
 def everyone(detector, frame):
     return detector.everyone(frame, sweep_views(*frame.colour.shape[1::-1]))
+
+
+def passes_of(steps, frame):
+    """How many passes of the network a piece of a search takes, and what it finds."""
+    next(steps)
+    for count in itertools.count(1):
+        try:
+            steps.send(frame)
+        except StopIteration as done:
+            return count, done.value
+
+
+def test_a_proposal_that_leads_to_a_known_face_is_given_up_early(detector):
+    colour, scene = drawn(0)
+    chin, frame = scene.face.place(Box(0, 0.2, 0.7, 0.7)), Frame(0, colour)
+    passes, patient = passes_of(detector.confirm(chin), frame)
+    assert (passes, iou(patient.face, scene.face) > 0.5) == (6, True)
+    assert passes_of(detector.confirm(chin, [patient.face]), frame) == (2, Patient(None, None))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -166,7 +166,7 @@ class Detector:
 
         for proposal in list(filter(is_new, proposals))[:PROPOSALS]:
             if is_new(proposal):
-                patient = yield from self.confirm(proposal)
+                patient = yield from self.confirm(proposal, (*known, *confirmed))
                 if patient.face and is_new(patient.face):
                     confirmed[patient.face] = patient
         found: list[Patient] = []
@@ -175,8 +175,11 @@ class Detector:
                 found.append(confirmed[face])
         return found
 
-    def confirm(self, proposal: Box) -> Steps[Patient]:
-        """Turn a rough face box upright, and judge it by the mean of several close looks, and by the body below."""
+    def confirm(self, proposal: Box, known: Sequence[Box] = ()) -> Steps[Patient]:
+        """Turn a rough face box upright, and judge it by the mean of several close looks, and by the body below.
+
+        A chin or an ear often leads to a face that is `known` already, and is then given up.
+        """
         face, looks, thoraxes, ages = proposal, [], [], []
         for zoom, mirrored in ((1.0, False), (1.0, True), (1.35, False), (1.15, True)):
             frame = yield
@@ -187,6 +190,8 @@ class Detector:
             looks.append(seen)
             ages.append(sighting.infant_of(seen))
             face = _settled(looks)
+            if len(looks) > 1 and any(same_place(face, other) for other in known):
+                return NOBODY
             if zoom < 1.2:
                 thoraxes += sighting.thoraxes_of(face, ages[-1])[:1]
         if face.confidence < FACE_WITH_BODY_THRESHOLD or _too_small(face, frame):
@@ -212,6 +217,8 @@ class Detector:
             looks.append(seen)
             ages.append(sighting.infant_of(seen))
             thorax = _settled(looks)
+            if len(looks) > 1 and (thorax.confidence + 1) / 2 < BODY_THRESHOLD:  # Not even a perfect look would do.
+                return NOBODY
         return Patient(None, thorax, _mean_age(ages[1:])) if thorax.confidence >= BODY_THRESHOLD else NOBODY
 
 
