@@ -73,6 +73,21 @@ def test_a_clean_pulse_of_any_rate_shape_and_polarity_is_never_misread(infrared,
     assert read_cases >= least_read * count
 
 
+@pytest.mark.parametrize("swing_bpm", [8, 10])
+def test_sinus_arrhythmia_after_a_sudden_fall_is_not_taken_for_more_sudden_changes(swing_bpm):
+    t_s = times(34)
+    found = estimates(skin(beats(np.where(t_s < 12, 120, 62 + swing_bpm * np.sin(2 * np.pi * t_s / 7)))))
+    assert [shown(found)[second] for second in range(25, 35)] == pytest.approx([62] * 10, abs=3)
+
+
+@pytest.mark.parametrize("noise", [0.2, 0.35])
+def test_a_few_fast_beats_do_not_linger_in_the_average(noise):
+    bpm = np.where(np.abs(times(18) - 13) < 1, 85, 62)
+    found = estimates(skin(beats(bpm), noise=noise))
+    assert found[15].jumped
+    assert found[16].ungated_bpm == pytest.approx(bpm[8 * 30 : 16 * 30].mean(), abs=3)
+
+
 def test_a_slow_pulse_with_a_dominant_harmonic_is_never_doubled_even_in_its_first_seconds():
     rng = np.random.default_rng(14)
     for number, bpm in enumerate(np.linspace(30, 60, 30)):

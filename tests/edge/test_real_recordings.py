@@ -30,13 +30,11 @@ def test_real_faces_at_any_rotation(data, name, bpm, angle_deg):
 
 
 @pytest.mark.parametrize("angle_deg", [0, 90])
-def test_a_weak_pulse_in_a_face_that_fills_the_picture(request, data, angle_deg):
+def test_a_weak_pulse_in_a_face_that_fills_the_picture(data, angle_deg):
     with open_source(data / "videos" / "adult-c.mp4") as source:
         found = rates(read(turned(frame, angle_deg) for frame in source))
     assert found
     assert found == pytest.approx([60] * len(found), abs=5)
-    if angle_deg == 0 and cv2.getVersionMajor() < 5:
-        request.applymarker(pytest.mark.xfail(reason="a known miss: under OpenCV 4.11 it ends at 63.2 bpm"))
     assert found[-1] == pytest.approx(60, abs=3)
 
 

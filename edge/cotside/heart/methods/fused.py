@@ -37,7 +37,8 @@ class Fused(Student):
     def __init__(self, engine: Engine) -> None:
         super().__init__(engine)
         self._filter = RateFilter()
-        self._rates_bpm: deque[float] = deque(maxlen=CHANGE_S)
+        self._rates_bpm: deque[float] = deque(maxlen=CHANGE_S)  # What a change is measured from.
+        self._last_bpm: float | None = None  # If the whole window gave it, which makes it fit to average with.
 
     def read(self, window: Window, rhythms: Rhythms) -> Pulse | None:
         window = without_disturbances(window, rhythms)
@@ -65,7 +66,10 @@ class Fused(Student):
         else:
             steady = self._averaged(mean_rate(wave + classical.wave, tracked), classical)
             pulse = Pulse(steady, wave, classical, log_odds)
-        self._rates_bpm.append(pulse.bpm)
+        # Four-second rates scatter, and two of them could pass for another change, and so on without end.
+        has_caught_up = pulse.jumped and abs(now - tracked) <= CHANGE_BPM
+        self._rates_bpm.append(tracked if has_caught_up else pulse.bpm)
+        self._last_bpm = None if pulse.jumped else pulse.bpm
         return pulse
 
     def _has_changed(self, bpm: float, recent: np.ndarray, classical: Mix) -> bool:
@@ -76,6 +80,6 @@ class Fused(Student):
         return bool(min(recent[spectra.nearest(bpm)], in_mix) > CHANGE_POWER)
 
     def _averaged(self, bpm: float, classical: Mix) -> float:
-        if not self._rates_bpm or abs(bpm - (last := self._rates_bpm[-1])) > CHANGE_BPM:
+        if (last := self._last_bpm) is None or abs(bpm - last) > CHANGE_BPM:
             return bpm
         return last + max(MIN_GAIN, min(series_power(classical.power, bpm) / CLEAN_POWER, 1)) * (bpm - last)
