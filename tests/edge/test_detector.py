@@ -1,6 +1,5 @@
 """The search and the age, on the phantom and on real photographs."""
 
-import itertools
 from dataclasses import replace
 
 import cv2
@@ -48,7 +47,9 @@ def everyone(detector, frame):
 def passes_of(steps, frame):
     """How many passes of the network a piece of a search takes, and what it finds."""
     next(steps)
-    for count in itertools.count(1):
+    count = 0
+    while True:
+        count += 1
         try:
             steps.send(frame)
         except StopIteration as done:
