@@ -139,7 +139,7 @@ class Pipeline:
         if is_new:
             self._start_region()
         if region.crop is not None and (is_new or not only_if_new):
-            self._sampler.add(self.frame, region.crop, region.box)
+            self._sampler.add(self.frame, region.crop, region.box, region.head_path if region.kind == "skin" else None)
 
     def _start_region(self) -> None:
         """Nothing that was measured on the last region carries over."""

@@ -11,12 +11,19 @@ from cotside.engines.bundle import Models
 from cotside.errors import InputError
 from cotside.pacing import Pacing, Shed
 from cotside.pipeline import Pipeline
-from cotside_calibration.evaluation.phantom_sets import CONDITIONS, PULSELESS
+from cotside_calibration.evaluation.phantom_sets import CONDITIONS, PULSELESS, pulseless
 from cotside_calibration.phantom.clips import Clip, Visitor
 from cotside_calibration.phantom.conditions import Light
+from cotside_calibration.phantom.photos import Photos
 from cotside_calibration.phantom.physiology import Fall
 from cotside_calibration.phantom.video import Phantom
 from support import errors, models, rates, read, read_clip, trace_rows
+
+
+def test_a_toy_that_rocks_with_a_pulseless_face_is_not_read_in_its_place(data):
+    """The cot also sways, so the toy's fixed box loses sight of its own rocking."""
+    (case,) = (case for case in pulseless(Photos(data, "test")) if case.name == "pulseless 59")
+    assert rates(read(case.open())) == []
 
 
 @pytest.mark.parametrize("bpm", [35, 70, 140, 175, 205, 245])

@@ -61,14 +61,15 @@ def find_rhythms(window: Window) -> Rhythms:
     tremor: list[float] = []
     moved = np.zeros(len(spectra.BPM))
     if window.path is not None:
-        shifts = spectra.detrended(window.path[-count:]) * [1, 1, 0.5, 0.5]
-        moved = spectra.power(shifts, flat=0.0).sum(1)
+        moved = _movement_power(window.path[-count:])
         motion = _lines(moved, HEARTBEAT_SHAKE**2)
         if window.infrared:  # Shading is not linear in movement, and no colour gives its overtone away.
             motion += [2 * bpm for bpm in _lines(moved, (HEARTBEAT_SHAKE / 2) ** 2)]
         tremor = _lines(moved, 0, FAINT_TREMOR_PROMINENCE)
         clear = [bpm for bpm in tremor if spectra.prominence(moved, bpm) > TREMOR_PROMINENCE]
         motion += [bpm for bpm in clear if patch_agreement(window, bpm) < MIN_AGREEMENT]
+    if window.head_path is not None:  # A fixed box on skin measures its own movement badly, and the cot rocks both.
+        motion += _lines(_movement_power(window.head_path[-count:]), HEARTBEAT_SHAKE**2)
     if window.surround is not None:
         both = spectra.detrended(np.hstack([window.colour / (window.colour.mean(0) + 1e-3), window.surround[-count:]]))
         skin, around = spectra.power(both, flat=0.0).reshape(-1, 2, 3).sum(2).T
@@ -79,6 +80,10 @@ def find_rhythms(window: Window) -> Rhythms:
             if window.infrared or plain[spectra.nearest(bpm)] or blood_log_odds(window, bpm)[0] < BLOOD_ODDS
         ]
     return Rhythms(_near(motion), _near(light), moved > HEARTBEAT_SHAKE**2, _near(tremor))
+
+
+def _movement_power(path: np.ndarray) -> np.ndarray:
+    return np.asarray(spectra.power(spectra.detrended(path) * [1, 1, 0.5, 0.5], flat=0.0).sum(1))
 
 
 def patch_agreement(window: Window, bpm: float, whitened: bool = False) -> float:

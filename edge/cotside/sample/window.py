@@ -32,6 +32,7 @@ class Window:
     surround: np.ndarray | None = None  # (T, 3): relative change of colour in what is not skin.
     extra: np.ndarray | None = None  # (T, ...): what the method's own sampler took.
     infrared: bool = False  # The three channels are equal.
+    head_path: np.ndarray | None = None  # As `path`, for a face that is followed while other skin is read.
 
     @property
     def judged(self) -> int:
