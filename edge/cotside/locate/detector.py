@@ -162,7 +162,7 @@ class Detector:
         confirmed: dict[Box, Patient] = {}
 
         def is_new(face: Box) -> bool:
-            return not any(same_place(face, other) for other in (*known, *confirmed))
+            return not _is_among(face, (*known, *confirmed))
 
         for proposal in list(filter(is_new, proposals))[:PROPOSALS]:
             if is_new(proposal):
@@ -190,7 +190,7 @@ class Detector:
             looks.append(seen)
             ages.append(sighting.infant_of(seen))
             face = _settled(looks)
-            if len(looks) > 1 and any(same_place(face, other) for other in known):
+            if len(looks) > 1 and _is_among(face, known):
                 return NOBODY
             if zoom < 1.2:
                 thoraxes += sighting.thoraxes_of(face, ages[-1])[:1]
@@ -220,6 +220,10 @@ class Detector:
             if len(looks) > 1 and (thorax.confidence + 1) / 2 < BODY_THRESHOLD:  # Not even a perfect look would do.
                 return NOBODY
         return Patient(None, thorax, _mean_age(ages[1:])) if thorax.confidence >= BODY_THRESHOLD else NOBODY
+
+
+def _is_among(face: Box, others: Sequence[Box]) -> bool:
+    return any(same_place(face, other) for other in others)
 
 
 def _too_small(face: Box, frame: Frame) -> bool:

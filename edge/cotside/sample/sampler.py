@@ -26,7 +26,6 @@ class Sampler:
     def __init__(self, frames: int, grid: int, extra: Callable[[np.ndarray], np.ndarray | None], light: Light) -> None:
         self._recorder, self._extra, self._infrared = Recorder(frames, grid), extra, light == "infrared"
         self._rangefinder, self._distance = Rangefinder(), History(frames / PULSE_HZ)
-        self._head_path = History(frames / PULSE_HZ)
 
     def add(self, frame: Frame, crop: Crop, box: Box | None, head_path: np.ndarray | None = None) -> None:
         """`head_path` is for a face that is followed while other skin is read."""
@@ -35,9 +34,7 @@ class Sampler:
             recorder.add(frame.t_s, crop.colour)
             return
         patches = patch_means(crop.colour, recorder.grid)
-        recorder.add(frame.t_s, patches, crop.path, crop.covered, self._extra(crop.colour))
-        if head_path is not None:
-            self._head_path.add(frame.t_s, head_path)
+        recorder.add(frame.t_s, patches, crop.path, crop.covered, self._extra(crop.colour), head_path)
         if crop.jump is not None:
             recorder.rescale(jump_gain(crop.jump, recorder.grid))
             self._rangefinder, self._distance = Rangefinder(), History(recorder.frames / PULSE_HZ)
@@ -48,8 +45,6 @@ class Sampler:
         frames = self._recorder.frames
         around = surround(scene, box, end_s, min(frames, MAX_SURROUND_FRAMES)) if scene and box else None
         window = self._recorder.window(end_s, around, self._infrared)
-        if self._head_path.span_s:
-            window = replace(window, head_path=self._head_path.window(end_s, frames))
         if not self._distance.span_s:
             return window
         return replace(window, patches=at_fixed_distance(window.patches, self._distance.window(end_s, frames)))

@@ -112,7 +112,9 @@ class Recorder:
 
     def __init__(self, frames: int, grid: int) -> None:
         self.frames, self.grid = frames, grid
-        self._patches, self._path, self._covered, self._extra = (History(frames / PULSE_HZ) for _ in range(4))
+        self._patches, self._path, self._covered, self._extra, self._head_path = (
+            History(frames / PULSE_HZ) for _ in range(5)
+        )
 
     @property
     def span_s(self) -> float:
@@ -121,12 +123,14 @@ class Recorder:
     def add(
         self, t_s: float, patches: np.ndarray,
         path: np.ndarray | None = None, covered: np.ndarray | None = None, extra: np.ndarray | None = None,
+        head_path: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         for history, value in (
             (self._patches, patches),
             (self._path, path),
             (self._covered, covered),
             (self._extra, extra),
+            (self._head_path, head_path),
         ):
             if value is not None:
                 history.add(t_s, value)
@@ -136,8 +140,9 @@ class Recorder:
 
     def window(self, end_s: float, surround: np.ndarray | None = None, infrared: bool = False) -> Window:
         patches = self._patches.window(end_s, self.frames)
-        path, covered, extra = (
-            h.window(end_s, self.frames) if h.span_s else None for h in (self._path, self._covered, self._extra)
+        path, covered, extra, head_path = (
+            history.window(end_s, self.frames) if history.span_s else None
+            for history in (self._path, self._covered, self._extra, self._head_path)
         )
         share = 0.0
         if covered is not None:  # A blink is let through; whatever stays, or is there now, is not.
@@ -150,4 +155,5 @@ class Recorder:
                 patches[:, hidden] = clear[:, np.arange(hidden.sum()) % clear.shape[1]]
         t_s = self._patches.times_s
         filled = max(1, min(int((end_s - t_s[0]) * PULSE_HZ + 1), self.frames))
-        return Window(patches, filled, (len(t_s) - 1) / max(self.span_s, 1e-3), share, path, surround, extra, infrared)
+        fps = (len(t_s) - 1) / max(self.span_s, 1e-3)
+        return Window(patches, filled, fps, share, path, surround, extra, infrared, head_path)
