@@ -19,7 +19,7 @@ def test_a_wheel_and_a_git_install_run_outside_the_checkout_without_torch(tmp_pa
     call(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT)
     (wheel,) = tmp_path.glob("*.whl")
     packages = {name.partition("/")[0] for name in zipfile.ZipFile(wheel).namelist()}
-    assert packages > {"cotside", "cotside_build", "cotside_calibration", "cotside_training"}
+    assert packages > {"cotside", "cotside_build", "cotside_calibration", "cotside_training", "cotside_ward"}
     call(sys.executable, "-m", "venv", "--without-pip", tmp_path / "box")
     python, cotside = tmp_path / "box/bin/python", tmp_path / "box/bin/cotside"
     pip = (sys.executable, "-m", "pip", "--python", python, "install", "--quiet", "--no-compile")

@@ -11,7 +11,7 @@ from pathlib import Path
 import av
 import numpy as np
 
-from cotside.cameras.tracks import DEPTH
+from cotside.cameras.depth_streams import DEPTH
 from cotside.cameras.writer import TICK, write_video
 from cotside_calibration.phantom.clips import Clip
 from cotside_calibration.phantom.conditions import Light, Motion, Night

@@ -27,7 +27,7 @@ from cotside.engines.bundle import (
 from cotside.engines.contract import MODELS
 from cotside.engines.onnx_runtime import OnnxEngine
 from cotside.errors import CotsideError, InputError
-from cotside.text import require_file
+from cotside.files.text import require_file
 from cotside_build import gate, graphs, samples
 from cotside_build.compiler import compile_engine, gpu_for_build
 from cotside_build.folders import TIMING_CACHE, check_destination, write_folder

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cotside.boxes import iou
 from cotside.engines import Engine
 from cotside.engines.contract import INFANT
 from cotside.locate.detector import FACE_THRESHOLD, peaks
+from cotside.numerics.boxes import iou
 
 BOX_COLUMNS = 7  # Of a detector's cell. Any column after these is the probability of an infant.
 

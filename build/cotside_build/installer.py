@@ -254,7 +254,7 @@ def new_settings(box: Box, release: Path, args: argparse.Namespace) -> dict[Path
     if given:
         import tomlkit
 
-        from cotside.text import read_text
+        from cotside.files.text import read_text
 
         document = tomlkit.parse(read_text(path if path.exists() else release / "systemd/cotside.toml", limit_mb=1))
         document.update(given)
@@ -266,7 +266,7 @@ def new_settings(box: Box, release: Path, args: argparse.Namespace) -> dict[Path
 
 def check_address(release: Path, given: dict[str, str]) -> None:
     sys.path.insert(0, str(release / "lib"))
-    from cotside.address import Broker, check_name
+    from cotside.settings.address import Broker, check_name
 
     for name, check in (("ward", check_name), ("bed", check_name), ("broker", Broker.parse)):
         try:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from cotside import __version__
 from cotside.engines.bundle import checksum
-from cotside.files import write_atomically
+from cotside.files.writing import write_atomically
 from cotside_build import wheels
 from cotside_build.wheels import Target
 

@@ -19,9 +19,9 @@ from packaging.tags import compatible_tags, cpython_tags
 from packaging.utils import InvalidWheelFilename, canonicalize_name, parse_wheel_filename
 
 from cotside.errors import CotsideError, InputError
-from cotside.text import require_file
+from cotside.files.text import require_file
 
-PACKAGES = ("cotside", "cotside_calibration", "cotside_build")
+PACKAGES = ("cotside", "cotside_ward", "cotside_calibration", "cotside_build")
 # NumPy 1 throughout, since the Kinect's wheel is built against it.
 EXTRAS = ("build", "kinect")
 

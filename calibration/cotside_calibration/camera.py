@@ -10,11 +10,11 @@ from dataclasses import asdict, dataclass, replace
 import cv2
 import numpy as np
 
-from cotside.boxes import Box, cut
 from cotside.cameras.controls import FLICKER_FREE_US, SHORT_US, Camera, Controls
 from cotside.cameras.frame import Frame, Source
 from cotside.errors import InputError
 from cotside.locate.detector import Detector, Patient
+from cotside.numerics.boxes import Box, cut
 
 SETTLE_FRAMES = 8  # A new setting takes a few frames to reach the picture.
 MEASURE_S = 3.0

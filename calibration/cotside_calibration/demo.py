@@ -23,12 +23,12 @@ from cotside.publish.connection import Connection
 from cotside.publish.login import Login
 from cotside.service import Service
 from cotside.settings import load_settings
-from cotside.ward.server import WardServer
-from cotside.ward.store import Store
 from cotside_calibration.evaluation.references import true_rate
 from cotside_calibration.phantom.clips import Clip
 from cotside_calibration.phantom.physiology import Fall
 from cotside_calibration.phantom.video import Phantom
+from cotside_ward.server import WardServer
+from cotside_ward.store import Store
 
 log = logging.getLogger(__name__)
 

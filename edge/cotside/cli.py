@@ -72,7 +72,7 @@ def guarded(command: Callable[[], int | None]) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name that the terminal cannot show must not stop a command.
         sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="cotside: %(message)s", level=logging.WARNING)
-    for package in ("cotside", "cotside_build", "cotside_calibration", "cotside_training"):
+    for package in ("cotside", "cotside_ward", "cotside_build", "cotside_calibration", "cotside_training"):
         logging.getLogger(package).setLevel(logging.INFO)
     try:
         return command() or 0

@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cotside import status
-from cotside.alarms import LIMITS_BPM
 from cotside.breath.reader import Breath, BreathReader
 from cotside.cameras.frame import Frame, check_frame
 from cotside.engines.bundle import Models
@@ -23,7 +22,7 @@ from cotside.heart.confidence import weights_for
 from cotside.heart.methods import make_method
 from cotside.heart.reader import Estimate, HeartReader
 from cotside.heart.vanishing import PulseWatch
-from cotside.lighting import Lighting
+from cotside.light.night_switch import Lighting
 from cotside.locate.detector import Detector
 from cotside.locate.fixed import FixedLocator
 from cotside.locate.patient import PatientLocator
@@ -32,11 +31,12 @@ from cotside.locate.rule import INFANT_AGES, Rule
 from cotside.locate.scene import SceneGrid
 from cotside.locate.trace import TraceLocator
 from cotside.locate.tracker import CROP
-from cotside.pacing import Pacing
 from cotside.reading import Light, Reading, Status
 from cotside.sample.sampler import MAX_SURROUND_FRAMES, Sampler
 from cotside.sample.window import Window
-from cotside.timeline import Timeline
+from cotside.stay.alarms import LIMITS_BPM
+from cotside.timing.pacing import Pacing
+from cotside.timing.timeline import Timeline
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ import numpy as np
 from cotside.breath.reader import Breath
 from cotside.cameras.frame import Frame
 from cotside.heart.reader import Estimate
-from cotside.light import is_dark
+from cotside.light.brightness import is_dark
 from cotside.locate.region import Presence, Region
 from cotside.reading import Reason, Status
 from cotside.sample.window import JUDGED_FRAMES, Window

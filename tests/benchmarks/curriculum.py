@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from cotside import spectra
 from cotside.engines.bundle import SHIPPED, Models, load_onnx
+from cotside.numerics import spectra
 from cotside_calibration.evaluation import cases, figures, replay
 from cotside_calibration.phantom.traces import occlude
 from cotside_training import checkpoints

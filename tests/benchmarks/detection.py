@@ -8,12 +8,12 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from cotside.boxes import iou
 from cotside.cameras import open_recording
 from cotside.cameras.frame import Frame
 from cotside.engines.bundle import SHIPPED
 from cotside.engines.onnx_runtime import OnnxEngine
 from cotside.locate.detector import Detector, choose, sweep_views
+from cotside.numerics.boxes import iou
 from cotside_calibration.phantom.heads import FACE_BOX
 from cotside_calibration.phantom.photos import Photos, read_photo
 from cotside_calibration.phantom.stills import night_vision

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from cotside import open_source
-from cotside.alarms import PRIORITIES, Alarms
 from cotside.settings import Settings
+from cotside.stay.alarms import PRIORITIES, Alarms
 from cotside_calibration.phantom.clips import Clip, Visitor
 from cotside_calibration.phantom.conditions import Motion, Night, random_light, random_motion
 from cotside_calibration.phantom.video import Phantom

@@ -20,8 +20,8 @@ from paho.mqtt.properties import Properties
 from playwright.sync_api import sync_playwright
 
 from cotside.publish.outbox import EXPIRES_S
-from cotside.ward.messages import parse
-from cotside.ward.store import Store
+from cotside_ward.messages import parse
+from cotside_ward.store import Store
 from support import COTSIDE
 from support.mqtt import Mosquitto, program
 from support.ward import iso, vitals

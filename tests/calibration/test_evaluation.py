@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cotside.boxes import Box
 from cotside.heart.confidence import TERMS, Calibration, dump_calibration, load_calibration, load_weights
+from cotside.numerics.boxes import Box
 from cotside_calibration.confidence import fit_logistic
 from cotside_calibration.evaluation.detection import average_precision, temporal_iou
 from cotside_calibration.evaluation.figures import agreement, calibration_error, too_little_data

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cotside import spectra
-from cotside.boxes import Box, cut
 from cotside.heart.methods.projections import pos
-from cotside.resampling import resample
+from cotside.numerics import spectra
+from cotside.numerics.boxes import Box, cut
+from cotside.numerics.resampling import resample
 from cotside_calibration.phantom.canvas import Canvas
 from cotside_calibration.phantom.clips import Clip
 from cotside_calibration.phantom.conditions import Light, Motion

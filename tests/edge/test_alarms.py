@@ -5,10 +5,10 @@ import pytest
 from fhir.resources.R4B.observation import Observation
 
 from cotside import Reading
-from cotside.alarms import Alarms
 from cotside.errors import InputError
 from cotside.publish.fhir import observations
 from cotside.settings import Settings, load_settings
+from cotside.stay.alarms import Alarms
 from cotside_calibration.phantom.physiology import Fall
 from support import read_clip, wait_until
 from support.mqtt import Subscriber

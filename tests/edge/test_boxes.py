@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cotside.boxes import Box, blend, cut, iou
 from cotside.locate.detector import sweep_views
+from cotside.numerics.boxes import Box, blend, cut, iou
 
 place, size, angle = st.floats(-500, 500), st.floats(5, 300), st.floats(-179, 179)
 boxes = st.builds(Box, place, place, size, size, angle)

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cotside import Frame, open_source
-from cotside.boxes import Box
 from cotside.breath import breaths
 from cotside.locate.region import Presence, Region
 from cotside.locate.tracker import Tracker
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.clips import Clip
 from cotside_calibration.phantom.conditions import Light, Motion
 from cotside_calibration.phantom.kinect import write_kinect_recording

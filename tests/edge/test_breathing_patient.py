@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from cotside import Frame, open_source
-from cotside.boxes import Box
 from cotside.breath.reader import Breath, BreathReader
 from cotside.locate.region import Presence, Region
+from cotside.numerics.boxes import Box
 from support import read
 from support.chests import SEEN, THORAX, chest_frames, depth_frames, hump, rates, read_breaths, sine, times
 

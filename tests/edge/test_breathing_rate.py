@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 from cotside_calibration.demo import patient
 from cotside_calibration.phantom.physiology import Physiology
 from support import chests, read, read_clip

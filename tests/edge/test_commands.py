@@ -6,7 +6,7 @@ import sys
 import cv2
 import pytest
 
-from cotside.boxes import Box, iou
+from cotside.numerics.boxes import Box, iou
 from cotside_calibration.phantom.clips import Clip
 from cotside_calibration.phantom.video import Phantom
 from support import cotside, write_trace

@@ -6,7 +6,6 @@ import cv2
 import numpy as np
 import pytest
 
-from cotside.boxes import Box, iou
 from cotside.cameras import open_recording
 from cotside.cameras.frame import Frame
 from cotside.engines.bundle import SHIPPED
@@ -17,6 +16,7 @@ from cotside.locate.age import face_height_mm, infant_probability
 from cotside.locate.detector import Detector, Patient, is_part_of, sweep_views
 from cotside.locate.rule import INFANT_THRESHOLD
 from cotside.locate.views import close_view
+from cotside.numerics.boxes import Box, iou
 from cotside_calibration.phantom.clips import Clip
 from cotside_calibration.phantom.photos import read_photo
 from cotside_calibration.phantom.scenes import Pose

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cotside import Frame, Monitor, spectra
+from cotside import Frame, Monitor
 from cotside.engines.bundle import SHIPPED, Models
 from cotside.heart.confidence import TERMS, Calibration, Weights, dump_calibration, load_calibration, weights_for
 from cotside.heart.harmonics import fundamental
@@ -16,7 +16,8 @@ from cotside.heart.methods import make_method
 from cotside.heart.mix import mix
 from cotside.heart.reader import Estimate, Gate, HeartReader
 from cotside.heart.waveform import Waveform
-from cotside.resampling import resample
+from cotside.numerics import spectra
+from cotside.numerics.resampling import resample
 from cotside.sample.window import Window
 from cotside_calibration.phantom.physiology import Fall
 from released import FILES

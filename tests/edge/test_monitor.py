@@ -9,8 +9,8 @@ import pytest
 from cotside import Frame, Monitor
 from cotside.engines.bundle import Models
 from cotside.errors import InputError
-from cotside.pacing import Pacing, Shed
 from cotside.pipeline import Pipeline
+from cotside.timing.pacing import Pacing, Shed
 from cotside_calibration.evaluation.phantom_sets import CONDITIONS, PULSELESS, pulseless
 from cotside_calibration.phantom.clips import Clip, Visitor
 from cotside_calibration.phantom.conditions import Light

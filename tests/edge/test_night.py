@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cotside import Frame, open_source, spectra
-from cotside.light import is_monochrome
-from cotside.lighting import Lighting
+from cotside import Frame, open_source
+from cotside.light.brightness import is_monochrome
+from cotside.light.night_switch import Lighting
+from cotside.numerics import spectra
 from cotside.pipeline import Pipeline
 from cotside_calibration.phantom.clips import Clip
 from cotside_calibration.phantom.conditions import Light, Motion, Night

@@ -3,9 +3,9 @@ import cv2
 import numpy as np
 import pytest
 
-from cotside.boxes import Box
 from cotside.cameras.writer import write_video
 from cotside.locate.region import Crop, Region
+from cotside.numerics.boxes import Box
 from cotside.pipeline import Pipeline
 from cotside.reading import Reading
 from cotside.reports import drawing

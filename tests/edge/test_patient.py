@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from cotside import Frame, Monitor
-from cotside.boxes import Box
 from cotside.engines.bundle import Models
 from cotside.errors import InputError
 from cotside.locate.rule import Rank, Rule
+from cotside.numerics.boxes import Box
 from cotside.pipeline import Pipeline
 from cotside_calibration.phantom.clips import Clip, Visitor
 from cotside_calibration.phantom.scenes import Pose

@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cotside import spectra
 from cotside.heart.false_pulses import find_rhythms, without_disturbances
 from cotside.heart.methods import projections
-from cotside.heart.tracking import RateFilter, mean_rate
-from cotside.quantiles import median, quantile
-from cotside.resampling import History, resample
+from cotside.heart.rate_filter import RateFilter, mean_rate
+from cotside.numerics import spectra
+from cotside.numerics.quantiles import median, quantile
+from cotside.numerics.resampling import History, resample
 from cotside.sample.window import Window
 from support import trace_rows
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cotside.errors import InputError
-from cotside.tables import read_series
+from cotside.files.tables import read_series
 
 CLEAN = "time_s,r,g,b\n0.0,10.5,20.25,30\n0.04,11.5,21.25,31\n0.08,12.5,22.25,32\n"
 EXPECTED = [[0, 10.5, 20.25, 30], [0.04, 11.5, 21.25, 31], [0.08, 12.5, 22.25, 32]]

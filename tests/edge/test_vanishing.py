@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cotside.alarms import Alarms
 from cotside.heart.vanishing import PulseWatch
 from cotside.sample.window import Window
 from cotside.settings import Settings
+from cotside.stay.alarms import Alarms
 from cotside_calibration.phantom.physiology import Fall
 from support import read_clip
 

@@ -6,10 +6,10 @@ import av
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.breath.reader import BreathReader
 from cotside.cameras.frame import Frame
 from cotside.locate.region import Presence, Region
+from cotside.numerics.boxes import Box
 
 FPS = 10
 Y, X = np.indices((48, 80), np.float32) + 0.5

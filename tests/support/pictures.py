@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.cameras.frame import reduced
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.photos import read_photo
 from cotside_training.data.yolo import read_label
 

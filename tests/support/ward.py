@@ -15,8 +15,8 @@ from cotside import Reading
 from cotside.publish.login import Login
 from cotside.publish.publisher import Publisher
 from cotside.settings import Settings
-from cotside.ward.server import WardServer
-from cotside.ward.store import Store
+from cotside_ward.server import WardServer
+from cotside_ward.store import Store
 from support import wait_until
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 
-from cotside import spectra
 from cotside.heart.methods.projections import pos
+from cotside.numerics import spectra
 from cotside_training.data.augmentation import AugmentedClips, locked_phase
 from cotside_training.data.recordings import Stretch
 from support import trace_rows

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cotside import spectra
-from cotside.boxes import Box, iou, wrap_deg
 from cotside.errors import InputError
 from cotside.heart.methods.projections import pos
+from cotside.numerics import spectra
+from cotside.numerics.boxes import Box, iou, wrap_deg
 from cotside_calibration.evaluation.references import from_beats
 from cotside_training.data.patients import Patients, digest, split
 from cotside_training.data.pictures import find_shots

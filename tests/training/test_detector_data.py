@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 
-from cotside.boxes import Box, iou
 from cotside.cameras.frame import Frame
 from cotside.engines.bundle import SHIPPED
 from cotside.engines.contract import INFANT
@@ -12,6 +11,7 @@ from cotside.engines.onnx_runtime import OnnxEngine
 from cotside.errors import InputError
 from cotside.locate.detector import Detector
 from cotside.locate.views import close_view
+from cotside.numerics.boxes import Box, iou
 from cotside_calibration.phantom.photos import Photos
 from cotside_calibration.phantom.stills import Still
 from cotside_training.data.material import generated_cots

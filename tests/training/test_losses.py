@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cotside.boxes import Box, iou
+from cotside.numerics.boxes import Box, iou
 from cotside_training import losses
 from cotside_training.models.presets import make
 from cotside_training.recipes.detector import detection_terms

@@ -8,8 +8,8 @@ import pytest
 import torch
 from sklearn.ensemble import RandomForestClassifier
 
-from cotside import spectra
 from cotside.errors import InputError
+from cotside.numerics import spectra
 from cotside_calibration.phantom.clips import Clip
 from cotside_calibration.phantom.video import Phantom
 from cotside_training.pain import audio, model, pulse, study

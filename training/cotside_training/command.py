@@ -10,7 +10,7 @@ from typing import Any
 
 from cotside.commands.options import whole_number
 from cotside.errors import InputError
-from cotside.files import check_output
+from cotside.files.writing import check_output
 from cotside_training.job import RECIPES, Job
 
 PULSE_RECIPES = ("teacher", "hybrid", "student-pretrain", "student")

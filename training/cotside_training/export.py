@@ -16,7 +16,7 @@ from cotside.engines import NEXT_STATE
 from cotside.engines.contract import INFANT, check_contract
 from cotside.engines.onnx_runtime import OnnxEngine
 from cotside.errors import CotsideError
-from cotside.files import write_atomically
+from cotside.files.writing import write_atomically
 from cotside_training.models.channel_scan import with_scan_nodes
 from cotside_training.models.detection import DetectorNetwork
 from cotside_training.models.hybrid import Hybrid

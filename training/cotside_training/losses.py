@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from cotside.resampling import PULSE_HZ
-from cotside.spectra import BPM
+from cotside.numerics.resampling import PULSE_HZ
+from cotside.numerics.spectra import BPM
 from cotside_training.models.layers import full_precision
 
 RATE_WEIGHT = 0.5  # Lambda of eq. 4.12. The thesis gives no unit; in hertz the two terms are similar in size.

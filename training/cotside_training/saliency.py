@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 import torch
 
-from cotside.files import write_atomically
+from cotside.files.writing import write_atomically
 from cotside_training.data.clips import FaceClip
 from cotside_training.teachers import at_grid
 

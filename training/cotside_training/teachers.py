@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from cotside import spectra
 from cotside.engines.bundle import load_onnx
 from cotside.errors import InputError
+from cotside.files.text import require_file
 from cotside.heart.methods.projections import pos
-from cotside.text import require_file
+from cotside.numerics import spectra
 from cotside_training import checkpoints
 from cotside_training.models.detection import DetectorNetwork
 

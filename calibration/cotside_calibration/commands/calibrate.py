@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cotside.commands.options import whole_number
 from cotside.errors import CotsideError, InputError
-from cotside.files import check_output, write_atomically
+from cotside.files.writing import check_output, write_atomically
 from cotside_calibration.commands.evaluate import add_recordings, chosen_methods
 
 
@@ -47,9 +47,9 @@ def run_camera(args: argparse.Namespace) -> None:
     from cotside.cameras import open_with
     from cotside.cameras.controls import Controls
     from cotside.engines.bundle import load_models
+    from cotside.files.text import read_text
     from cotside.locate.detector import Detector
     from cotside.settings import config_path, load_settings
-    from cotside.text import read_text
     from cotside_calibration.camera import snapshot, survey
 
     path = config_path(vars(args))

@@ -8,12 +8,12 @@ import logging
 from contextlib import closing
 from pathlib import Path
 
-from cotside.alarms import LIMITS_BPM
 from cotside.commands.options import add_bundle, whole_number
 from cotside.commands.terminal import aligned
 from cotside.errors import InputError
-from cotside.files import check_output, write_atomically
+from cotside.files.writing import check_output, write_atomically
 from cotside.heart.methods import METHODS
+from cotside.stay.alarms import LIMITS_BPM
 
 log = logging.getLogger(__name__)
 

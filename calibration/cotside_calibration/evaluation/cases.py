@@ -16,8 +16,8 @@ from cotside.cameras import TRACE_SUFFIXES, open_recording
 from cotside.cameras.folder import PICTURE_SUFFIXES
 from cotside.cameras.frame import Source
 from cotside.errors import InputError
-from cotside.tables import read_records
-from cotside.text import read_text
+from cotside.files.tables import read_records
+from cotside.files.text import read_text
 from cotside_calibration.evaluation.references import Reference, from_samples, read_reference
 
 log = logging.getLogger(__name__)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from cotside.boxes import Box, iou
 from cotside.cameras.frame import Frame
 from cotside.engines.bundle import Models
 from cotside.locate.detector import Detector
+from cotside.numerics.boxes import Box, iou
 from cotside.pipeline import Pipeline
 from cotside_calibration.phantom.clips import Clip
 from cotside_calibration.phantom.conditions import Motion

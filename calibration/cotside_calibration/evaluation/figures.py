@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cotside.alarms import PRIORITIES, Alarms
 from cotside.settings import Settings
+from cotside.stay.alarms import PRIORITIES, Alarms
 from cotside_calibration.evaluation.papers import Paper, paper_of
 from cotside_calibration.evaluation.references import WINDOW_S
 from cotside_calibration.evaluation.replay import Outcome

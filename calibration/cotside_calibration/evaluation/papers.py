@@ -10,10 +10,10 @@ from cotside.heart.false_pulses import find_rhythms
 from cotside.heart.methods import evm_vote
 from cotside.heart.methods.base import Method
 from cotside.heart.methods.classical import PosWelch
+from cotside.numerics.resampling import PULSE_HZ
+from cotside.numerics.spectra import MAX_BPM, MIN_BPM
 from cotside.pipeline import Second
-from cotside.resampling import PULSE_HZ
 from cotside.sample.window import Window
-from cotside.spectra import MAX_BPM, MIN_BPM
 from cotside_calibration.evaluation.references import WINDOW_S
 
 SECOND = int(PULSE_HZ)

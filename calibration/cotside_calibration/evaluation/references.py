@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from cotside.errors import InputError
-from cotside.tables import read_series
+from cotside.files.tables import read_series
 
 # The mean rate between two times, or None where the reference does not say.
 Reference = Callable[[float, float], float | None]

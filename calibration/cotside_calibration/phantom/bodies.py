@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.canvas import Canvas, Rng, bezier, ellipse, fill, shade, smooth_noise
 from cotside_calibration.phantom.fabrics import cloth_colour, fabric
 from cotside_calibration.phantom.photos import Photos

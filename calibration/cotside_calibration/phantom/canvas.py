@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 
 Rng = np.random.Generator
 Points = Sequence[Sequence[float]] | np.ndarray

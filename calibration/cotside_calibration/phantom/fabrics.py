@@ -7,7 +7,7 @@ import colorsys
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.canvas import Rng, fill, log_uniform, shade, smooth_noise
 from cotside_calibration.phantom.photos import Photos
 from cotside_calibration.phantom.skin import skin_colour

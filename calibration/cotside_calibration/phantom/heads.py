@@ -8,7 +8,7 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.canvas import Rng, fill, log_uniform, mix, shade, smooth_noise
 from cotside_calibration.phantom.faces import EXTENT, SIZE, Face, X, Y, step
 

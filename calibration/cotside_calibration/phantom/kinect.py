@@ -15,8 +15,8 @@ import numpy as np
 from av.container import OutputContainer
 
 from cotside.cameras.depth_mapping import DepthMapping
+from cotside.cameras.depth_streams import DEPTH, INFRARED
 from cotside.cameras.frame import Frame
-from cotside.cameras.tracks import DEPTH, INFRARED
 from cotside.cameras.writer import PIXELS, add_track, put
 from cotside_calibration.phantom.stills import sensed_depth
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.bodies import paint_limb, skin_texture
 from cotside_calibration.phantom.canvas import Canvas, Rng, bezier, ellipse
 from cotside_calibration.phantom.fabrics import cloth_colour, fabric

@@ -12,9 +12,9 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.errors import InputError
-from cotside.tables import read_records
+from cotside.files.tables import read_records
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.canvas import Rng, mix
 
 SPLITS = ("train", "validation", "test")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom import bodies, heads
 from cotside_calibration.phantom.canvas import Canvas, Rng, ellipse, log_uniform
 from cotside_calibration.phantom.cots import paint_cot

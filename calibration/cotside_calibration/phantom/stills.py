@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.canvas import Rng, log_uniform, shade, smooth_noise
 from cotside_calibration.phantom.scenes import Scene
 

@@ -14,8 +14,8 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
-from cotside.resampling import PULSE_HZ, History
+from cotside.numerics.boxes import Box
+from cotside.numerics.resampling import PULSE_HZ, History
 from cotside.sample.window import Recorder, Window
 from cotside_calibration.phantom.canvas import Canvas, Rng, log_uniform
 from cotside_calibration.phantom.conditions import Light, frame_times, random_light, random_motion

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.cameras.frame import Frame, Source
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.bodies import paint_limb, skin_texture
 from cotside_calibration.phantom.canvas import Canvas, Rng, ellipse, smooth_noise
 from cotside_calibration.phantom.clips import Clip, Visitor

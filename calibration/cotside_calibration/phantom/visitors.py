@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.bodies import paint_limb, skin_texture
 from cotside_calibration.phantom.canvas import Canvas, Rng
 from cotside_calibration.phantom.clips import Visitor

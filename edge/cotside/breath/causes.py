@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.breath.breaths import blurred, speeds
 from cotside.breath.movement import Movement
-from cotside.quantiles import median
+from cotside.numerics.boxes import Box
+from cotside.numerics.quantiles import median
 
 MAX_FOLLOWING = 1.3  # A cell follows the head at most fully. The rest allows for error in its response.
 SMOOTHING = 1.0  # Samples. What is taken out of the chest's movement would otherwise add its own noise to it.

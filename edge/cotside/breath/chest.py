@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.breath import breaths, causes, harmonics, rhythm
 from cotside.breath.breaths import BREATH_HZ, MAX_BPM, MIN_BPM
+from cotside.breath.chest_area import Places
 from cotside.breath.counting import RATE_OVER_S, Quality, breath_ages_s, count_breaths, overdue_s, size_of
 from cotside.breath.movement import Movement
 from cotside.breath.rhythm import COMPARABLE
-from cotside.breath.territory import Places
+from cotside.numerics.boxes import Box
 
 RECENT = int(RATE_OVER_S * BREATH_HZ)
 MOVING_CHANNELS = 32  # Only the channels that move most are looked at closely.

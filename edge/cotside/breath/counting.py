@@ -9,7 +9,7 @@ import numpy as np
 
 from cotside.breath import breaths
 from cotside.breath.breaths import BREATH_HZ
-from cotside.quantiles import median
+from cotside.numerics.quantiles import median
 
 RATE_OVER_S = 20.0  # Long enough to even out ragged breathing, and short enough to follow a change.
 MIN_BREATHS = 5  # Slow breathing is counted further back, to take in this many.

@@ -1,7 +1,7 @@
 """The patient's breathing rate, the time since their last breath, and whether the chest is still or out of sight.
 
     Frame -> cells -> movement -> chest -> Breath
-    Region -> territory -----------^
+    Region -> chest area ----------^
 
 Once breathing is found its cells are remembered, and stillness there is a pause.
 """
@@ -14,16 +14,16 @@ from enum import Enum, auto
 
 import numpy as np
 
-from cotside.breath import breaths, mound
+from cotside.breath import body_mask, breaths
 from cotside.breath.breaths import BREATH_HZ, MAX_BPM, MIN_BPM
 from cotside.breath.cells import Cells
 from cotside.breath.chest import MAX_PACE_CHANGE, RECENT, SWAMPING_SWAY, Chest, Clues, Parts, find_chest, waves_of
+from cotside.breath.chest_area import ChestArea
 from cotside.breath.counting import PAUSE_S, breath_ages_s, overdue_s, size_of
 from cotside.breath.movement import Movement, MovementRecorder
-from cotside.breath.territory import Territory
 from cotside.cameras.frame import Frame
 from cotside.locate.region import Presence, Region
-from cotside.quantiles import median
+from cotside.numerics.quantiles import median
 from cotside.reading import BreathStatus
 
 MIN_WINDOW_S = 7.8  # The first reading is at 8 s, when the last measurement may be 0.2 s old.
@@ -54,7 +54,7 @@ class State(Enum):
 
 class BreathReader:
     def __init__(self) -> None:
-        self._recorder, self._territory, self._region = MovementRecorder(), Territory(), Region()
+        self._recorder, self._area, self._region = MovementRecorder(), ChestArea(), Region()
         self._state, self._entered_s = State.SEARCHING, 0.0
         self._chest: Chest | None = None  # None only while searching.
         self._hidden_s: float | None = None  # When the chest went out of sight.
@@ -79,13 +79,13 @@ class BreathReader:
         if self._recorder.span_s < MIN_WINDOW_S or self._hidden_s is not None:
             return Breath()
         movement = self._recorder.window()
-        places = self._territory.places(end_s, region, movement.centres_px)
+        places = self._area.places(end_s, region, movement.centres_px)
         if self._known is not None and self._known.share_in(places.preference == 0) > LOST_SHARE:
             self._enter(State.DISPUTED, end_s)
             if end_s - self._entered_s >= MAX_HIDDEN_S:
                 self._search()
             return Breath()
-        known, has_body = self._known, self._territory.has_body(end_s)
+        known, has_body = self._known, self._area.has_body(end_s)
         if known is not None:
             places = places.near(known.cells > 0)
         # With nobody found, only depth can show a body, and beside other people it could be one of theirs.
@@ -94,7 +94,7 @@ class BreathReader:
             return Breath()
         clues = Clues(places, region.face, hr_bpm)
         found = find_chest(movement, clues, known)
-        if found is not None and (known is not None or has_body or mound.is_body(movement, found.weights.ravel())):
+        if found is not None and (known is not None or has_body or body_mask.is_body(movement, found.weights.ravel())):
             return self._take(found, end_s)
         # In a picture, an empty cot can look like a still chest.
         if known is not None and (has_body or movement.in_depth):
@@ -124,9 +124,9 @@ class BreathReader:
             self._known is not None or t_s - self._arrival_s > self._recorder.span_s
         )
         if region.presence is Presence.AMBIGUOUS or (region.patient_id != before.patient_id and not lay_unseen):
-            self._territory = Territory()
+            self._area = ChestArea()
             self._start_afresh()
-        self._territory.note(t_s, region)
+        self._area.note(t_s, region)
 
     def _watch(self, chest: Chest, cells: Cells, t_s: float) -> None:
         """A hand, a turn or an empty cot is not a pause: forget the chest, and look for it afresh."""

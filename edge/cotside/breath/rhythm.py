@@ -9,8 +9,8 @@ import numpy as np
 from numpy import fft  # Named here, as NumPy would otherwise load it in the middle of a reading.
 
 from cotside.breath.breaths import BREATH_HZ, MAX_BPM, MIN_BPM, blurred, in_band, noise_power
-from cotside.quantiles import median
-from cotside.spectra import taper
+from cotside.numerics.quantiles import median
+from cotside.numerics.spectra import taper
 
 CHANNELS = 10  # The strongest few are combined.
 MAX_PEAKS = 3  # Breathing, with room for a sway and a rocking cot.

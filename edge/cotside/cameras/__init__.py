@@ -8,7 +8,7 @@ from pathlib import Path
 from cotside.cameras.controls import Controls, Limits
 from cotside.cameras.frame import MIN_FPS, Source
 from cotside.errors import InputError
-from cotside.resampling import MAX_FPS
+from cotside.numerics.resampling import MAX_FPS
 
 TRACE_SUFFIXES = (".csv", ".tsv", ".txt")
 KINECTS = {"kinect": Limits(exposure_us=33330, gain=255), "kinect:orbbec": Limits(exposure_us=30000, gain=80)}

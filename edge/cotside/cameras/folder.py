@@ -14,8 +14,8 @@ from statistics import median_low
 import numpy as np
 
 from cotside.cameras.frame import MAX_GAP_S, Frame, Source
+from cotside.cameras.frame_rate import is_usable_fps, measured_fps
 from cotside.cameras.still import read_frame
-from cotside.cameras.timing import is_usable_fps, measured_fps
 from cotside.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -11,9 +11,9 @@ from typing import TypeVar
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.cameras.frozen import altered
 from cotside.errors import CotsideError, InputError
-from cotside.frozen import altered
+from cotside.numerics.boxes import Box
 
 MIN_FPS = 10.0  # 250 bpm needs over 8.3 frames a second, or it would be read as a slower rate.
 MAX_PIXELS = 4096 * 3072  # The largest colour picture of an Azure Kinect, which takes in 4K.

@@ -9,7 +9,7 @@ import numpy as np
 
 from cotside.cameras.frame import Frame, reduced
 from cotside.errors import InputError
-from cotside.text import require_file
+from cotside.files.text import require_file
 
 LIMIT_MB = 200
 

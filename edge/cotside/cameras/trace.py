@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from cotside.cameras.frame import MAX_GAP_S, MIN_FPS, Frame, Source
-from cotside.cameras.timing import is_usable_fps
+from cotside.cameras.frame_rate import is_usable_fps
 from cotside.errors import InputError
-from cotside.resampling import MAX_FPS
-from cotside.tables import read_series
+from cotside.files.tables import read_series
+from cotside.numerics.resampling import MAX_FPS
 
 COLUMNS = (("r", "g", "b"), ("red", "green", "blue"), ("ir",), ("nir",), ("infrared",))  # In order of preference.
 # An infrared sensor may use any part of its 16 bits. Its bright levels are scaled to this: well lit, and unclipped.

@@ -18,7 +18,7 @@ from urllib.parse import SplitResult
 
 from cotside.cameras.frame import CameraLostError
 from cotside.errors import InputError
-from cotside.text import require_file
+from cotside.files.text import require_file
 
 RTSPS_PORT = 322
 CHUNK_BYTES = 1 << 16  # More than a TLS record, so that nothing is left decrypted where `select` cannot see it.

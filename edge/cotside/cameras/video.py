@@ -13,12 +13,12 @@ from av.container import InputContainer
 
 from cotside.cameras.containers import open_file
 from cotside.cameras.decode import Decoder, Picture
+from cotside.cameras.depth_streams import DEPTH, INFRARED, SensorTracks, title
 from cotside.cameras.frame import MAX_GAP_S, MIN_FPS, Frame, Source
-from cotside.cameras.timing import is_usable_fps, measured_fps
-from cotside.cameras.tracks import DEPTH, INFRARED, SensorTracks, title
+from cotside.cameras.frame_rate import is_usable_fps, measured_fps
 from cotside.errors import InputError
-from cotside.resampling import MAX_FPS
-from cotside.text import require_file
+from cotside.files.text import require_file
+from cotside.numerics.resampling import MAX_FPS
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ import av
 import numpy as np
 from av.container import OutputContainer
 
+from cotside.cameras.depth_streams import DEPTH, FOCAL_TAG, INFRARED
 from cotside.cameras.frame import Frame
-from cotside.cameras.tracks import DEPTH, FOCAL_TAG, INFRARED
 
 TICK = Fraction(1, 1000)
 PIXELS = {"mjpeg": "yuvj422p", "ffv1": "bgr0"}

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from cotside.commands.options import add_monitor_options
 from cotside.errors import CotsideError, InputError
-from cotside.files import check_output, write_atomically
+from cotside.files.writing import check_output, write_atomically
 from cotside.reading import FIELDS, Reading
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from cotside.commands.options import add_bundle
 from cotside.errors import InputError
 
 if TYPE_CHECKING:
-    from cotside.boxes import Box
+    from cotside.numerics.boxes import Box
 
 log = logging.getLogger(__name__)
 

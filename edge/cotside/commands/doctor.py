@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cotside.commands.options import add_box_options
 from cotside.errors import CotsideError
-from cotside.files import check_output
+from cotside.files.writing import check_output
 
 CHECKS = ("settings", "camera", "gpu", "bundle", "agreement", "latency", "clock", "disk", "broker")
 
@@ -25,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from cotside.doctor import Doctor
+    from cotside.commands.checkup import Doctor
 
     names, failed = [name for name in CHECKS if name in args.only], []
     if args.snapshot:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from cotside.commands.options import add_config, seconds
 from cotside.commands.run import on_stop_signal
 from cotside.errors import InputError
-from cotside.files import check_output
+from cotside.files.writing import check_output
 
 if TYPE_CHECKING:
     from cotside.cameras.frame import Frame

@@ -14,9 +14,9 @@ import numpy as np
 
 from cotside.engines.bundle import Models
 from cotside.errors import InputError
+from cotside.files.text import read_text
 from cotside.heart.features import FEATURES
 from cotside.heart.methods import STUDENT_METHODS
-from cotside.text import read_text
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from typing import Literal
 
 import numpy as np
 
-from cotside import spectra
-from cotside.heart.colour_test import blood_log_odds
+from cotside.heart.led_colour import blood_log_odds
+from cotside.numerics import spectra
 from cotside.sample.window import Window
 
 # The heartbeat itself shakes the head by up to about this many face widths, and must not be taken for rocking.

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cotside import spectra
 from cotside.heart.false_pulses import patch_agreement
 from cotside.heart.harmonics import series_power
 from cotside.heart.methods.base import Pulse
 from cotside.heart.methods.projections import pos
 from cotside.heart.mix import Mix
+from cotside.numerics import spectra
 from cotside.sample.window import JUDGED_FRAMES, Window
 
 FEATURES = (

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cotside import spectra
 from cotside.heart.mix import BAND
-from cotside.resampling import PULSE_HZ
+from cotside.numerics import spectra
+from cotside.numerics.resampling import PULSE_HZ
 from cotside.sample.window import JUDGED_FRAMES
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cotside import spectra
+from cotside.numerics import spectra
 from cotside.sample.window import Window
 
 # A gentle band: movement is strongest at slow rates, and a pulse of 30 bpm still keeps a fifth of its height.

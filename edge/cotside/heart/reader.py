@@ -8,8 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cotside import spectra
-from cotside.heart.colour_test import LED_ODDS, blood_log_odds
 from cotside.heart.confidence import Weights, probability
 from cotside.heart.false_pulses import (
     MIN_AGREEMENT,
@@ -21,9 +19,11 @@ from cotside.heart.false_pulses import (
 )
 from cotside.heart.features import Evidence, same_rate
 from cotside.heart.harmonics import fundamental
+from cotside.heart.led_colour import LED_ODDS, blood_log_odds
 from cotside.heart.methods.base import Method
 from cotside.heart.mix import Mix, mix
 from cotside.heart.waveform import Waveform
+from cotside.numerics import spectra
 from cotside.sample.window import Window
 
 # For a rate that carries on from one shown lately: rates, and the confidence needed at each. A fast rate wanders more,

@@ -11,9 +11,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from cotside.quantiles import median
+from cotside.numerics.quantiles import median
+from cotside.numerics.resampling import PULSE_HZ
 from cotside.reading import PulseState
-from cotside.resampling import PULSE_HZ
 from cotside.sample.window import Window
 
 SPAN_S = 4.0  # Each second's power is taken over this long: short enough to fall soon after the pulse stops.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cotside.resampling import PULSE_HZ
+from cotside.numerics.resampling import PULSE_HZ
 
 SECOND = int(PULSE_HZ)
 # The wave is published this many frames late. Two windows then overlap at the join, and one is faded into the other.

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from cotside.boxes import Box, cut
 from cotside.cameras.frame import Frame
-from cotside.quantiles import median
+from cotside.numerics.boxes import Box, cut
+from cotside.numerics.quantiles import median
 
 # From forehead to chin, a newborn's face is about 100 mm tall, a two-year-old's 145 mm and an adult's 185 mm.
 BORDERLINE_FACE_MM = 160.0

@@ -8,7 +8,7 @@ from functools import cache
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 
 SIZE = 40
 # A pixel this far from the key frame counts half, so a hand or an eyelid does not drag the crop.

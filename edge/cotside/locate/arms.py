@@ -5,9 +5,9 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
-from cotside.light import is_dark
+from cotside.light.brightness import is_dark
 from cotside.locate.scene import SceneGrid
+from cotside.numerics.boxes import Box
 
 # The share by which the remembered scene moves towards the present one each second. Under an arm it moves so slowly
 # that a hand can rest for many minutes, and yet bedding that was taken for an arm is forgiven in the end.

@@ -7,7 +7,6 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.locate.arms import ArmWatch
 from cotside.locate.detector import Patient, central_score, is_part_of, same_place
 from cotside.locate.face import HEAD, OTHER_AGE, SLIGHTLY_COVERED, FaceTrack, body_of, reach_of
@@ -17,6 +16,7 @@ from cotside.locate.rule import Rank, Rule, is_infant
 from cotside.locate.scene import SceneGrid
 from cotside.locate.skin import is_pulsing
 from cotside.locate.tracker import GOOD_MATCH, Tracker
+from cotside.numerics.boxes import Box
 
 ESTABLISHED_S = 3.0  # A face that has stayed this long is the patient's.
 OBSTRUCTED = 0.25  # The share of the patient's skin that another's head or arm may hide.

@@ -13,12 +13,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from cotside.boxes import Box, blend, iou
 from cotside.cameras.frame import Frame
 from cotside.engines import Engine
 from cotside.engines.contract import INFANT
 from cotside.locate.age import infant_probability
 from cotside.locate.views import chest_view, close_view, cut_view, view_tensor
+from cotside.numerics.boxes import Box, blend, iou
 
 # These are chosen on real photographs of sleeping infants and of rooms (see docs/detection.md).
 FACE_THRESHOLD = 0.87

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from enum import Enum, auto
 
-from cotside.boxes import Box, blend, iou
 from cotside.cameras.frame import Frame
 from cotside.locate.detector import THORAX_THRESHOLD, Detector
 from cotside.locate.rule import is_infant
 from cotside.locate.tracker import GOOD_MATCH, HALF_COVERED, LOST_MATCH, MOSTLY_COVERED, Tracker
 from cotside.locate.views import close_view
+from cotside.numerics.boxes import Box, blend, iou
 
 # Each is just under a whole number of frames. A face that matches its key frame is checked less often.
 CHECK_EVERY_S, STEADY_CHECK_EVERY_S, SHED_CHECK_EVERY_S = 0.33, 0.74, 0.99

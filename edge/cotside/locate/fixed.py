@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from cotside.boxes import Box
 from cotside.cameras.frame import Frame
 from cotside.locate.arms import ArmWatch
 from cotside.locate.region import Presence, Region, new_region_id
 from cotside.locate.scene import SceneGrid
 from cotside.locate.tracker import HALF_COVERED, LOST_MATCH, Tracker
-from cotside.pacing import Pacing
+from cotside.numerics.boxes import Box
+from cotside.timing.pacing import Pacing
 
 TEXTURED_MATCH = 0.6  # Plain skin never matches its key frame this well, and so cannot be lost by its texture.
 REACH = 3.0  # In region sizes. An arm that enters the picture further off than this is not the patient's.

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.locate.scene import SceneGrid
+from cotside.numerics.boxes import Box
 
 MEMORY_S = 120.0  # How long an absent patient's place is kept from others: longer than a nappy change.
 # A face's width against the remembered one. In the same place, turning the head may change it more.

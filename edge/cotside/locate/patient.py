@@ -7,10 +7,9 @@ from dataclasses import replace
 from enum import Enum, auto
 from typing import Any
 
-from cotside.boxes import Box
 from cotside.cameras.frame import Frame
-from cotside.frozen import altered
-from cotside.light import is_dark
+from cotside.cameras.frozen import altered
+from cotside.light.brightness import is_dark
 from cotside.locate.cot import Cot
 from cotside.locate.detector import Detector, sweep_views
 from cotside.locate.face import HEAD, INFANT_REACH, Check, FaceTrack, body_of
@@ -22,7 +21,8 @@ from cotside.locate.search import Search
 from cotside.locate.skin import CLEAR_SHARE, MIN_SHARE, find_pulsing_skin, pulsing_with
 from cotside.locate.tracker import HALF_COVERED, Tracker
 from cotside.locate.views import close_view
-from cotside.pacing import Pacing, Shed
+from cotside.numerics.boxes import Box
+from cotside.timing.pacing import Pacing, Shed
 
 TRIAL_S = 10.0  # A window and two readings. Skin with no rate for this long is given up, and a face is doubted.
 # While a face is followed, the rest of the frame is swept when it changes, and at least this often.

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.locate.detector import Patient, same_place
 from cotside.locate.face import HEAD, body_of
 from cotside.locate.scene import SceneGrid
+from cotside.numerics.boxes import Box
 
 CONFIRMED = 2  # Sightings. One alone may be a fold in a blanket.
 # A face that scores less was found only because a thorax vouched for it, and must show a pulse to count as someone.

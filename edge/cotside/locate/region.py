@@ -9,8 +9,8 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.cameras.frame import Frame
+from cotside.numerics.boxes import Box
 
 Kind = Literal["face", "skin", "roi", "trace"]
 new_region_id = itertools.count(1).__next__  # No two regions share an id, even across a gap in the frames.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import IntEnum
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 
 INFANT_AGES = ("neonate", "infant")
 GROWN_AGES = ("adolescent", "adult")

@@ -5,9 +5,9 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.cameras.frame import Frame
-from cotside.resampling import PULSE_HZ, History
+from cotside.numerics.boxes import Box
+from cotside.numerics.resampling import PULSE_HZ, History
 
 CELLS = 15  # Along the shorter side, so that an infant's forearm fills a cell.
 CHANGED = 0.1  # Log colour difference, beyond any change of light, that means a cell shows something else.

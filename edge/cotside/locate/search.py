@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from cotside.boxes import Box
 from cotside.cameras.frame import Frame
 from cotside.locate.detector import Detector, Patient, Steps
-from cotside.pacing import Pacing, Shed
+from cotside.numerics.boxes import Box
+from cotside.timing.pacing import Pacing, Shed
 
 HURRY_S = 3.0  # After a start or a loss, a sweep takes a pass on every frame for this long.
 IDLE_PASS_EVERY_S = 0.1  # After that, it costs about a third as much.

@@ -9,11 +9,11 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from cotside import spectra
-from cotside.boxes import Box
-from cotside.light import DARK_LEVEL
+from cotside.light.brightness import DARK_LEVEL
 from cotside.locate.scene import SceneGrid, hue
-from cotside.resampling import PULSE_HZ
+from cotside.numerics import spectra
+from cotside.numerics.boxes import Box
+from cotside.numerics.resampling import PULSE_HZ
 
 SEARCH_FRAMES = 120  # Four seconds: two beats of the slowest heart.
 MIN_SHARE = 0.42  # Of a cell's power at one rate. Noise seldom reaches this in a cell and its neighbour at once.

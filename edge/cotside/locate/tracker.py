@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cotside.boxes import Box, cut, patch_means
 from cotside.cameras.frame import Frame
 from cotside.locate.alignment import Aligner, corrected
 from cotside.locate.region import Crop
+from cotside.numerics.boxes import Box, cut, patch_means
 
 CROP = 80  # Pixels a side: enough that rounding to whole grey levels averages away in each patch.
 SETTLED = 0.0015  # In crop widths. A smaller correction is applied to the next frame, not to this one.

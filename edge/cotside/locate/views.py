@@ -8,8 +8,8 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from cotside.boxes import Box, cut
-from cotside.quantiles import median
+from cotside.numerics.boxes import Box, cut
+from cotside.numerics.quantiles import median
 
 CLOSE_VIEW_FACES = 3.4  # A close view is this many face widths across: room for the thorax, and a sharp face.
 CLOSE_VIEW_DROP = 0.55  # Its centre lies this many face widths towards the feet.

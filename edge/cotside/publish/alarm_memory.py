@@ -6,7 +6,7 @@ import json
 from contextlib import suppress
 from pathlib import Path
 
-from cotside.alarms import PRIORITIES
+from cotside.stay.alarms import PRIORITIES
 
 FORMAT_VERSION = 1
 

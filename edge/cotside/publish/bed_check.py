@@ -8,11 +8,11 @@ import time
 from contextlib import closing, suppress
 from pathlib import Path
 
-from cotside.address import topic_prefix
 from cotside.errors import CotsideError
 from cotside.publish.claim import LISTEN_S, BedInUseError, Listener, bed_key
 from cotside.publish.login import Login
 from cotside.settings import Settings
+from cotside.settings.address import topic_prefix
 
 FORMAT_VERSION = 1
 

@@ -23,9 +23,9 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from cotside.address import RETAINED_TOPICS
 from cotside.errors import CotsideError
 from cotside.publish.login import Login
+from cotside.settings.address import RETAINED_TOPICS
 
 TIMEOUT_S = 4.0
 KEEPALIVE_S = 10  # The broker announces `offline` after one and a half times this of silence.

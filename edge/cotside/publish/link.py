@@ -7,9 +7,9 @@ import random
 import threading
 from collections.abc import Callable
 
-from cotside.address import Broker
 from cotside.errors import CotsideError
 from cotside.publish.connection import Connection
+from cotside.settings.address import Broker
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cotside.address import Broker, is_loopback
 from cotside.errors import InputError
+from cotside.files.text import read_text, require_file
 from cotside.settings import Settings
-from cotside.text import read_text, require_file
+from cotside.settings.address import Broker, is_loopback
 
 log = logging.getLogger(__name__)
 

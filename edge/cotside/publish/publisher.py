@@ -6,9 +6,8 @@ import json
 import threading
 from typing import Any
 
-from cotside.address import RETAINED_TOPICS, topic_prefix
-from cotside.alarms import Alarms
 from cotside.errors import CotsideError
+from cotside.numerics.resampling import PULSE_HZ
 from cotside.publish.alarm_memory import recall, remember
 from cotside.publish.bed_check import leave_note
 from cotside.publish.claim import Claim, bed_key
@@ -19,8 +18,9 @@ from cotside.publish.login import Login
 from cotside.publish.outbox import Outbox
 from cotside.publish.spool import Spool
 from cotside.reading import SCHEMA, Reading
-from cotside.resampling import PULSE_HZ
 from cotside.settings import Settings
+from cotside.settings.address import RETAINED_TOPICS, topic_prefix
+from cotside.stay.alarms import Alarms
 
 LIVE_FOR_S = 2.0  # A reading that is older than this before it is even sent goes to `history`.
 

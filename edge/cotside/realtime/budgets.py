@@ -8,8 +8,8 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from cotside.pacing import Pacing, Shed
 from cotside.settings import Budgets
+from cotside.timing.pacing import Pacing, Shed
 
 STAGES = tuple(name.removesuffix("_ms") for name in Budgets.model_fields)
 FRAME_STAGES = ("scene", "breathing", "sampling", "detector")

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from cotside.cameras.frame import CameraLostError, Frame, Source
-from cotside.lighting import prepare_infrared
+from cotside.light.night_switch import prepare_infrared
 
 log = logging.getLogger(__name__)
 

@@ -11,12 +11,12 @@ from typing import Any
 
 from cotside.engines.bundle import Models
 from cotside.engines.live import LiveModels
-from cotside.pacing import Pacing
 from cotside.pipeline import Pipeline, Second
 from cotside.reading import Reading
 from cotside.realtime.budgets import BudgetKeeper
 from cotside.realtime.capture import Capture
 from cotside.settings import Settings
+from cotside.timing.pacing import Pacing
 
 
 def make_pipeline(

@@ -8,8 +8,8 @@ from itertools import product
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.locate.region import Region
+from cotside.numerics.boxes import Box
 from cotside.reading import Reading
 
 WIDTH, MAX_HEIGHT, PANEL_HEIGHT = 960, 640, 120  # Pixels. Every source is drawn at one size, so that text fits.

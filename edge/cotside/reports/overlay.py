@@ -16,10 +16,10 @@ from av.container import OutputContainer
 from cotside.cameras.frame import Frame, Source
 from cotside.cameras.writer import TICK
 from cotside.errors import InputError
+from cotside.numerics.resampling import PULSE_HZ
 from cotside.pipeline import Pipeline
 from cotside.reading import Reading
 from cotside.reports.drawing import WAVE_S, draw
-from cotside.resampling import PULSE_HZ
 
 VIDEO_FORMATS = {".mp4": "mp4", ".mov": "mov", ".mkv": "matroska"}
 SNAPSHOT_SUFFIXES = (".png", ".jpg", ".jpeg")

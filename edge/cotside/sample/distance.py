@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from cotside import spectra
-from cotside.boxes import Box, cut
 from cotside.cameras.frame import Frame
-from cotside.quantiles import median
+from cotside.numerics import spectra
+from cotside.numerics.boxes import Box, cut
+from cotside.numerics.quantiles import median
 
 SIDE = 32  # Depth pixels a side. A thousand of them average the sensor's noise to well under a tenth of a millimetre.
 FEWEST_VALID = 0.2  # Of those pixels.

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cotside.boxes import Box, patch_means
 from cotside.cameras.frame import Frame
 from cotside.locate.region import Crop
 from cotside.locate.scene import SceneGrid
+from cotside.numerics.boxes import Box, patch_means
+from cotside.numerics.resampling import PULSE_HZ, History
 from cotside.reading import Light
-from cotside.resampling import PULSE_HZ, History
 from cotside.sample.distance import Rangefinder, at_fixed_distance
 from cotside.sample.surround import surround
 from cotside.sample.window import Recorder, Window

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.locate.scene import SceneGrid, hue
-from cotside.quantiles import median
+from cotside.numerics.boxes import Box
+from cotside.numerics.quantiles import median
 
 REFERENCE_CELLS = 48  # More cells cost time and remove no more noise.
 FEWEST_CELLS = 8  # With fewer, one moving edge would pass for the light.

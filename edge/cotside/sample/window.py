@@ -8,10 +8,10 @@ from functools import cached_property
 import cv2
 import numpy as np
 
-from cotside import spectra
 from cotside.cameras.frame import MIN_FPS
-from cotside.light import DARK_LEVEL
-from cotside.resampling import PULSE_HZ, History
+from cotside.light.brightness import DARK_LEVEL
+from cotside.numerics import spectra
+from cotside.numerics.resampling import PULSE_HZ, History
 
 JUDGED_FRAMES = 240  # However long a method's window, a rate is judged on the last eight seconds.
 MIN_FILLED_S = 5.0  # Two and a half beats of the slowest heart.

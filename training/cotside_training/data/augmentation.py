@@ -11,9 +11,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from cotside import spectra
 from cotside.heart.methods.projections import green, pos
-from cotside.resampling import PULSE_HZ, resample
+from cotside.numerics import spectra
+from cotside.numerics.resampling import PULSE_HZ, resample
 from cotside_calibration.phantom.canvas import Rng, log_uniform
 from cotside_calibration.phantom.physiology import Timing
 from cotside_calibration.phantom.skin import pulse_signature

@@ -8,10 +8,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from cotside.boxes import cut
 from cotside.locate.face import SAMPLED
 from cotside.locate.tracker import CROP, patch_means
-from cotside.resampling import PULSE_HZ, resample
+from cotside.numerics.boxes import cut
+from cotside.numerics.resampling import PULSE_HZ, resample
 from cotside_calibration.phantom.canvas import Rng, log_uniform
 from cotside_calibration.phantom.clips import Clip
 from cotside_calibration.phantom.conditions import Light, Motion, random_light, random_motion

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.photos import FacePhoto, read_photo
 from cotside_training.data.yolo import class_names, read_label
 

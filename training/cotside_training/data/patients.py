@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Protocol, TypeVar
 
 from cotside.errors import InputError
-from cotside.tables import read_records
+from cotside.files.tables import read_records
 
 log = logging.getLogger(__name__)
 

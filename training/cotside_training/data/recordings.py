@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from cotside.boxes import patch_means
 from cotside.cameras import TRACE_SUFFIXES
 from cotside.cameras.frame import Frame
 from cotside.engines import Engine
@@ -17,10 +16,11 @@ from cotside.engines.bundle import load_models
 from cotside.errors import InputError
 from cotside.locate.region import Crop
 from cotside.locate.tracker import CROP
+from cotside.numerics.boxes import patch_means
+from cotside.numerics.resampling import PULSE_HZ, resample
 from cotside.pipeline import Pipeline
-from cotside.resampling import PULSE_HZ, resample
 from cotside.sample.sampler import jump_gain
-from cotside.timeline import LOST_AFTER_S
+from cotside.timing.timeline import LOST_AFTER_S
 from cotside_calibration.evaluation.cases import REFERENCE, open_case, open_frames, recordings_in
 from cotside_calibration.evaluation.references import Reference
 from cotside_training.data.folders import Faults, read_all

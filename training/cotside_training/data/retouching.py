@@ -7,7 +7,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom import bodies
 from cotside_calibration.phantom.canvas import Canvas, Rng, ellipse, fill, log_uniform, mix, shade, smooth_noise, soften
 from cotside_calibration.phantom.cots import paint_cot

@@ -8,7 +8,7 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.canvas import Canvas, Rng, ellipse, log_uniform, smooth_noise
 from cotside_calibration.phantom.fabrics import scrap
 from cotside_calibration.phantom.heads import FACE_BOX

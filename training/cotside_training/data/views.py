@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.locate.views import chest_view, close_view, cut_view, view_tensor
+from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.canvas import Rng, log_uniform, mix
 from cotside_calibration.phantom.stills import Still, night_vision, relight
 

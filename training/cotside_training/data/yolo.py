@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from cotside.boxes import Box, wrap_deg
 from cotside.errors import InputError
-from cotside.text import read_text
+from cotside.files.text import read_text
+from cotside.numerics.boxes import Box, wrap_deg
 
 log = logging.getLogger(__name__)
 

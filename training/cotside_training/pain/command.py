@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cotside.errors import InputError
-from cotside.files import check_output
+from cotside.files.writing import check_output
 
 NOTICE = "For research only. This is not a measure of pain in any patient."
 

@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 from cotside.errors import InputError
-from cotside.files import write_atomically
+from cotside.files.writing import write_atomically
 
 FORMAT_VERSION = 1
 TREES, MAX_DEPTH = 60, 12

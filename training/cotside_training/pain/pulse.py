@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 import cv2
 import numpy as np
 
-from cotside import spectra
-from cotside.boxes import Box, cut
 from cotside.cameras.frame import Frame
 from cotside.engines.bundle import Models
+from cotside.numerics import spectra
+from cotside.numerics.boxes import Box, cut
+from cotside.numerics.resampling import PULSE_HZ, History
 from cotside.pipeline import Pipeline
-from cotside.resampling import PULSE_HZ, History
 
 CLIP_FRAMES = 120  # At 30 Hz, whatever the camera's rate.
 FOREHEAD = Box(0, -0.33, 0.64, 0.187)  # In the face box. It holds 20 by 7 squares, each 0.05 of its width.

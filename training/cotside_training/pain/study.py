@@ -14,8 +14,8 @@ from sklearn.metrics import precision_recall_fscore_support
 from cotside.cameras.video import VideoFile
 from cotside.engines.bundle import Models
 from cotside.errors import InputError
-from cotside.tables import column_name, read_records
-from cotside.text import require_file
+from cotside.files.tables import column_name, read_records
+from cotside.files.text import require_file
 from cotside_training.pain import audio, model, pulse
 from cotside_training.pain.model import Example
 

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from cotside.boxes import Box, iou, wrap_deg
 from cotside.locate.detector import peaks
 from cotside.locate.views import close_view
+from cotside.numerics.boxes import Box, iou, wrap_deg
 from cotside_calibration.evaluation.detection import average_precision, temporal_iou
 from cotside_calibration.phantom.stills import Still
 from cotside_training.data.views import UNLABELLED, Sample

@@ -14,7 +14,7 @@ from torch.nn import functional as F
 
 from cotside.engines.onnx_runtime import OnnxEngine
 from cotside.errors import InputError
-from cotside.text import require_file
+from cotside.files.text import require_file
 from cotside_training.job import Job
 from cotside_training.losses import alignment_loss, masked_pixel_loss
 from cotside_training.models.detection import TOKEN_PIXELS

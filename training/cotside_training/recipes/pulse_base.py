@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from cotside import spectra
 from cotside.engines.bundle import SHIPPED, load_onnx
-from cotside.resampling import PULSE_HZ
+from cotside.numerics import spectra
+from cotside.numerics.resampling import PULSE_HZ
 from cotside_calibration.phantom.canvas import Rng
 from cotside_training.data.clips import FaceClip, PhantomClips, RecordedClips
 from cotside_training.data.recordings import Cutting, Stretch, find_stretches

@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cotside import spectra
 from cotside.heart.false_pulses import Rhythms
 from cotside.heart.methods.base import Method, Pulse
 from cotside.heart.methods.projections import green, pos
-from cotside.quantiles import median, quantile
-from cotside.resampling import PULSE_HZ
+from cotside.numerics import spectra
+from cotside.numerics.quantiles import median, quantile
+from cotside.numerics.resampling import PULSE_HZ
 from cotside.sample.window import Window
 
 # Rows and columns of the 5 x 5 patches. The paper places both by landmarks, which the detector does not give.

@@ -5,11 +5,11 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from cotside import spectra
-from cotside.boxes import patch_means
 from cotside.heart.false_pulses import Rhythms
 from cotside.heart.methods.base import Method, Pulse
 from cotside.heart.methods.classical import peaks
+from cotside.numerics import spectra
+from cotside.numerics.boxes import patch_means
 from cotside.sample.window import Window
 
 SKIN_HSV = (np.array([0, 10, 60]), np.array([20, 150, 255]))

@@ -6,14 +6,14 @@ from collections import deque
 
 import numpy as np
 
-from cotside import spectra
 from cotside.engines import Engine
 from cotside.heart.false_pulses import Rhythms, without_disturbances
 from cotside.heart.harmonics import SUBHARMONICS, fundamental, series_power, with_second_harmonic
 from cotside.heart.methods.base import Pulse
 from cotside.heart.methods.student import Student
 from cotside.heart.mix import Mix, mix
-from cotside.heart.tracking import RateFilter, mean_rate
+from cotside.heart.rate_filter import RateFilter, mean_rate
+from cotside.numerics import spectra
 from cotside.sample.window import Window
 
 RECENT = 120  # Frames. The last four seconds show a change of rate while the window as a whole still hides it.

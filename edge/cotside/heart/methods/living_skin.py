@@ -7,12 +7,12 @@ import itertools
 import cv2
 import numpy as np
 
-from cotside import spectra
 from cotside.heart.false_pulses import Rhythms
 from cotside.heart.methods.base import Method, Pulse
 from cotside.heart.methods.homomorphic import LightCorrection, calibrate_on
 from cotside.heart.methods.projections import chrom
-from cotside.resampling import PULSE_HZ
+from cotside.numerics import spectra
+from cotside.numerics.resampling import PULSE_HZ
 from cotside.sample.window import Window
 
 # The limits move along these edges, and start from the paper's fixed 77 <= Cb <= 127 and 133 <= Cr <= 173.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cotside import spectra
+from cotside.numerics import spectra
 
 SEGMENT = 48  # 1.6 s, as in both papers.
 SKIN_PLANE = np.array([[0, 1, -1], [-2, 1, 1]])

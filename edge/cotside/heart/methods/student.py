@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from cotside import spectra
 from cotside.engines import Engine
 from cotside.heart.false_pulses import Rhythms
 from cotside.heart.methods.base import Method, Pulse
+from cotside.numerics import spectra
 from cotside.sample.window import Window
 
 

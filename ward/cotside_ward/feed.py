@@ -11,16 +11,16 @@ from typing import Any
 
 from paho.mqtt.client import MQTTMessage
 
-from cotside.address import RETAINED_TOPICS
 from cotside.publish.connection import Connection, Session
 from cotside.publish.link import Link
 from cotside.publish.login import Login
-from cotside.ward import records
-from cotside.ward.board import TOPICS, TREND_S, Board
-from cotside.ward.messages import READING_TOPICS, parse
-from cotside.ward.recorder import Action, Recorder
-from cotside.ward.store import MAX_BEDS, BedName, Store
-from cotside.ward.timing import BoxClock, parse_time
+from cotside.settings.address import RETAINED_TOPICS
+from cotside_ward import records
+from cotside_ward.board import TOPICS, TREND_S, Board
+from cotside_ward.messages import READING_TOPICS, parse
+from cotside_ward.recorder import Action, Recorder
+from cotside_ward.store import MAX_BEDS, BedName, Store
+from cotside_ward.timing import BoxClock, parse_time
 
 BROKER_SILENT_S = 3.5
 RETRY_S = 0.5  # Sooner than any box: a broker that has lost its sessions keeps nothing until this has subscribed again.

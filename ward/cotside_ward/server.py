@@ -18,13 +18,13 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from cotside.address import is_loopback
 from cotside.errors import CotsideError, InputError
 from cotside.publish.login import Login
-from cotside.ward.board import Board
-from cotside.ward.feed import Feed
-from cotside.ward.record_routes import RecordRoutes
-from cotside.ward.store import Store
+from cotside.settings.address import is_loopback
+from cotside_ward.board import Board
+from cotside_ward.feed import Feed
+from cotside_ward.record_routes import RecordRoutes
+from cotside_ward.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -137,7 +137,7 @@ class WardServer:
 
     async def _file(self, request: web.Request) -> web.Response:
         name, kind = FILES[request.path]
-        content = (resources.files("cotside.ward") / "static" / name).read_bytes()
+        content = (resources.files("cotside_ward") / "static" / name).read_bytes()
         return web.Response(body=content, content_type=kind, charset="utf-8")
 
     async def _events(self, request: web.Request) -> web.StreamResponse:

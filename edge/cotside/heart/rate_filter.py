@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from cotside import spectra
-from cotside.resampling import PULSE_HZ
-from cotside.spectra import BPM
+from cotside.numerics import spectra
+from cotside.numerics.resampling import PULSE_HZ
+from cotside.numerics.spectra import BPM
 
 DRIFT_SHARE = 0.013  # How far a rate wanders in a second, as a share of itself.
 JUMP_CHANCE = 0.002  # That it has gone anywhere at all, as in a bradycardia.

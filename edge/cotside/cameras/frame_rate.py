@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from cotside.cameras.frame import MIN_FPS
-from cotside.quantiles import quantile
-from cotside.resampling import MAX_FPS
+from cotside.numerics.quantiles import quantile
+from cotside.numerics.resampling import MAX_FPS
 
 RATE_SLACK = 0.02  # Timestamps are rounded, so a rate at a limit may be measured just beyond it.
 LOST_FRAME_GAPS = 1.75  # A gap this many times the usual one has lost a frame. A shorter one is jitter.

@@ -10,9 +10,9 @@ import cv2
 import numpy as np
 
 from cotside.cameras.frame import Frame
-from cotside.frozen import altered
-from cotside.light import brightness, is_dark, is_monochrome
-from cotside.quantiles import quantile
+from cotside.cameras.frozen import altered
+from cotside.light.brightness import brightness, is_dark, is_monochrome
+from cotside.numerics.quantiles import quantile
 from cotside.reading import Light
 
 # Grey levels of green. The gap between the two is wider than a cloud or a passing shadow makes.

@@ -11,10 +11,10 @@ from contextlib import closing, contextmanager, suppress
 
 from aiohttp import web
 
-from cotside.address import check_name
-from cotside.ward.board import Board
-from cotside.ward.records import Record, connect
-from cotside.ward.store import BedName, Store
+from cotside.settings.address import check_name
+from cotside_ward.board import Board
+from cotside_ward.records import Record, connect
+from cotside_ward.store import BedName, Store
 
 HOURS = ("1", "6", "24")
 WRITE_TIMEOUT_S = 10

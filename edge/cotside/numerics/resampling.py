@@ -7,7 +7,7 @@ from collections import deque
 
 import numpy as np
 
-from cotside.quantiles import median
+from cotside.numerics.quantiles import median
 
 PULSE_HZ = 30.0  # The even grid on which the pulse is read, whatever the camera's rate.
 MAX_FPS = 250.0  # The fastest camera that is accepted, which bounds every history.

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue, RootModel
 
-from cotside.address import check_name
+from cotside.settings.address import check_name
 
 READING_TOPICS = ("vitals", "record", "history")
 STATUSES = (b"online", b"stopped", b"offline")

@@ -15,21 +15,21 @@ from typing import Any
 
 import numpy as np
 
-from cotside.address import topic_prefix
 from cotside.cameras.frame import MIN_FPS
 from cotside.engines import Engine, data_input, hardware, tensorrt
 from cotside.engines.bundle import NO_ENGINES, SHIPPED, Models, load_models, load_onnx
 from cotside.engines.contract import INFANT, MODELS
 from cotside.errors import CotsideError, explain_import
 from cotside.heart.confidence import load_weights
-from cotside.light import is_dark
-from cotside.lighting import Lighting
+from cotside.light.brightness import is_dark
+from cotside.light.night_switch import Lighting
 from cotside.publish.bed_check import check_bed
 from cotside.publish.connection import TIMEOUT_S, Connection
 from cotside.publish.login import Login
 from cotside.realtime.worker import make_pipeline
 from cotside.reports.overlay import write_snapshot
 from cotside.settings import Settings, config_path, exposed_password, load_settings
+from cotside.settings.address import topic_prefix
 
 EARLIEST_YEAR = 2026  # No cotside is older.
 SPOOL_MB_AN_HOUR = 1.4

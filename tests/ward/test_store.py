@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 from cotside.errors import InputError
 from cotside.publish.spool import Spool
-from cotside.ward import recorder
-from cotside.ward.messages import parse
-from cotside.ward.records import Record, bed_names, connect
-from cotside.ward.store import Store
-from cotside.ward.timing import BoxClock, parse_time
+from cotside_ward import recorder
+from cotside_ward.messages import parse
+from cotside_ward.records import Record, bed_names, connect
+from cotside_ward.store import Store
+from cotside_ward.timing import BoxClock, parse_time
 from support import wait_until
 from support.mqtt import free_port
 from support.ward import alarms, exported, fetch, iso, vitals, ward_server

@@ -7,7 +7,7 @@ import numpy as np
 
 from cotside.breath.causes import gains_of
 from cotside.breath.movement import Movement
-from cotside.quantiles import median
+from cotside.numerics.quantiles import median
 
 WIDEST_BODY_MM = 500.0  # Whatever is wider than this every way is the bed, or the cot above the floor.
 CHEST_HEIGHT_MM = (25.0, 350.0)  # Above the bed: from a preterm infant sunk in a nest, to an adult under a quilt.

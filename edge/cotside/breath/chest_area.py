@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from cotside.boxes import Box
 from cotside.breath.cells import NEIGHBOURS
 from cotside.breath.movement import WINDOW_S
 from cotside.locate.face import body_of
 from cotside.locate.region import Presence, Region
+from cotside.numerics.boxes import Box
 
 TRUNK = Box(0, 1.5, 4.0, 3.0)  # In face boxes. However the neck is bent, the shoulders and belly lie in here.
 AROUND_CHEST = Box(0, 0, 1.4, 1.4)  # In chest boxes. The belly, and any bedding on it, move with the chest.
@@ -39,7 +39,7 @@ class Places:
         return replace(self, preference=self.preference * beside, others=self.others & ~beside)
 
 
-class Territory:
+class ChestArea:
     """It remembers where the patient lay while they are hidden, and where others were while the window shows them."""
 
     def __init__(self) -> None:

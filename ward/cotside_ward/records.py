@@ -11,8 +11,8 @@ from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
 
-from cotside.ward.store import COLUMNS, BedName
-from cotside.ward.timing import BoxClock
+from cotside_ward.store import COLUMNS, BedName
+from cotside_ward.timing import BoxClock
 
 TREND_BINS = 720  # About one for each pixel of the chart.
 MAX_EVENTS = 500  # On the page. The export has them all.

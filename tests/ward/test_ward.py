@@ -11,9 +11,9 @@ from contextlib import ExitStack
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from cotside.ward import board
-from cotside.ward.board import Board
-from cotside.ward.messages import parse
+from cotside_ward import board
+from cotside_ward.board import Board
+from cotside_ward.messages import parse
 from support import wait_until
 from support.mqtt import Relay, program
 from support.ward import Box, alarms, iso, vitals, ward_server

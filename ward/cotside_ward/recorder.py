@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
-from cotside.ward.store import Store
+from cotside_ward.store import Store
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from cotside.errors import InputError
-from cotside.text import read_text
+from cotside.files.text import read_text
 
 log = logging.getLogger(__name__)
 

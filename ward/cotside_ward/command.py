@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import ssl
 
     from cotside.settings import Settings
-    from cotside.ward.store import Store
+    from cotside_ward.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from cotside.publish.login import Login, read_password
     from cotside.settings import load_settings
-    from cotside.ward.server import WardServer
+    from cotside_ward.server import WardServer
 
     settings, stopping = load_settings(vars(args)), threading.Event()
     page_login = read_password(args.login_file) if args.login_file else None
@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _open_store(args: argparse.Namespace, settings: Settings, cleanup: ExitStack) -> Store | str:
     """A store that was asked for must open. Without the default one, the page runs and says why it keeps nothing."""
-    from cotside.ward.store import Store
+    from cotside_ward.store import Store
 
     path = args.store or settings.state_folder() / (f"ward-{settings.ward}.sqlite" if settings.ward else "ward.sqlite")
     try:

@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 from numpy import fft  # Named here, as NumPy would otherwise load it in the middle of a reading.
 
-from cotside.resampling import PULSE_HZ
+from cotside.numerics.resampling import PULSE_HZ
 
 MIN_BPM, MAX_BPM = 30.0, 250.0
 # A little past both limits, so that a rate at a limit is a peak and not the end of a slope.

@@ -8,7 +8,7 @@ import threading
 from dataclasses import dataclass, field
 from typing import Any
 
-from cotside.ward.store import BedName
+from cotside_ward.store import BedName
 
 TOPICS = ("vitals", "waveform", "status", "alarms", "health", "claim")
 SHOWN_FIELDS = (

@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from cotside import spectra
+from cotside.numerics import spectra
 from cotside.sample.window import Window
 
 # Relative changes of R, G and B. Cameras differ, but all see the pulse in all three, and most in green.

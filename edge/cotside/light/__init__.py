@@ -1,0 +1,1 @@
+"""How a picture is lit, and the change between colour and infrared."""

@@ -1,0 +1,1 @@
+"""Plain functions on arrays and boxes, which every stage uses."""

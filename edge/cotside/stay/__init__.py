@@ -1,0 +1,1 @@
+"""Who is in the bed, their limits and their alarms."""

@@ -1,0 +1,1 @@
+"""The frames' time, and the pace at which they are worked on."""
