@@ -108,6 +108,7 @@ def download(target: Target, folder: Path, added: Sequence[Path] = ()) -> None:
         "pip",
         "download",
         "--quiet",
+        "--disable-pip-version-check",
         "--only-binary=:all:",
         "--python-version",
         target.python,

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import os
+import sys
+import warnings
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -22,3 +25,22 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'cotside' has no attribute {name!r}")
     return getattr(import_module(f"cotside.{_HOMES[name]}"), name)
+
+
+def _switch_off_telemetry() -> None:
+    """ONNX Runtime reports to Microsoft unless this variable is set as it loads. Its API for that comes too late."""
+    switch = "ORT_DISABLE_TELEMETRY"
+    was_off = os.environ.get(switch, "").strip().lower() in ("1", "true", "yes", "y", "on")
+    os.environ[switch] = "1"
+    if sys.modules.get("onnxruntime") and not was_off:
+        warnings.warn(
+            "onnxruntime was imported before cotside, so its telemetry is on and may report to Microsoft; "
+            f"import cotside first, or start the program with {switch}=1",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+# This is the one variable that is set at import. Only an import comes before every command and every use of the API,
+# and child processes inherit the result.
+_switch_off_telemetry()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import os
 from pathlib import Path
 
 import av
@@ -76,6 +77,8 @@ class Swin:
     """A pretrained Swin Transformer's pooled output. It stays frozen: tens of videos cannot fine-tune it."""
 
     def __init__(self, folder: Path) -> None:
+        # Both are read at import. `local_files_only` does not stop a look-up of a kernel that config.json names.
+        os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1")
         from transformers import AutoModel
 
         files = sorted(folder.glob("*.safetensors"))
