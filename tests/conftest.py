@@ -22,13 +22,13 @@ from support.mqtt import Mosquitto, Subscriber
 cv2.setNumThreads(1)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
+for name in [name for name in os.environ if name.startswith("COTSIDE_")]:
+    del os.environ[name]  # No test or fixture sees this machine's settings.
 
 
 @pytest.fixture(autouse=True)
 def own_state(tmp_path, monkeypatch):
-    """No test sees this machine's settings, or leaves a spool in its home."""
-    for name in [name for name in os.environ if name.startswith("COTSIDE_")]:
-        monkeypatch.delenv(name)
+    """No test leaves a spool in this machine's home."""
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
 
 

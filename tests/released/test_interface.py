@@ -2,8 +2,10 @@
 
 import argparse
 import json
+import re
 import subprocess
 import sys
+import tarfile
 from functools import reduce
 from importlib.metadata import entry_points
 
@@ -11,12 +13,17 @@ import pytest
 
 import cotside
 from cotside_build import installer
-from released import FILES, assert_keeps_fields, inputs, stored
-
-INSTALLER_FLAGS = "ward bed broker source age username ca-file cert-file key-file password-file root undo"
+from released import RELEASES, assert_keeps_fields, each_release, inputs, stored
 
 
-@pytest.mark.parametrize("released", stored("flags.json"), ids=lambda released: released["command"])
+@pytest.mark.parametrize(
+    "released",
+    [
+        pytest.param(line, id=f"{release.name} {line['command']}")
+        for release in RELEASES
+        for line in stored(release, "flags.json")
+    ],
+)
 def test_every_flag_choice_and_default_is_still_offered(released):
     name, *required = released["command"].split()
     parser = argparse.ArgumentParser(allow_abbrev=False)
@@ -27,12 +34,26 @@ def test_every_flag_choice_and_default_is_still_offered(released):
         assert parser.parse_known_args([*required, *option.split()])[1] == []
 
 
-def test_the_installers_flags_are_still_offered():
-    usage = subprocess.run([sys.executable, "-S", installer.__file__, "--help"], capture_output=True, text=True).stdout
-    assert {f"--{flag}" for flag in INSTALLER_FLAGS.split()} <= set(usage.split())
+def flags_of(script):
+    usage = subprocess.run([sys.executable, "-S", script, "--help"], capture_output=True, text=True, check=True).stdout
+    return set(re.findall(r"--[a-z-]+", usage))
 
 
-@pytest.mark.parametrize(("name", "released"), stored("api.json").items())
+@each_release()
+def test_the_installers_flags_are_still_offered(release, tmp_path):
+    with tarfile.open(release / "archive.tar.gz") as tar:
+        (tmp_path / "install").write_bytes(tar.extractfile("cotside-0.1.0-jetson-jp6/install").read())
+    assert {"--bed"} < flags_of(tmp_path / "install") <= flags_of(installer.__file__)
+
+
+@pytest.mark.parametrize(
+    ("name", "released"),
+    [
+        pytest.param(name, parameters, id=f"{release.name} {name}")
+        for release in RELEASES
+        for name, parameters in stored(release, "api.json").items()
+    ],
+)
 def test_the_python_api_takes_the_same_arguments(name, released):
     assert name.partition(".")[0] in cotside.__all__
     today = inputs.parameters(reduce(getattr, name.split("."), cotside))
@@ -42,17 +63,20 @@ def test_the_python_api_takes_the_same_arguments(name, released):
     assert not [added for added in set(today) - set(released) if "inspect._empty" in added], "it needs a default"
 
 
-def test_csv_columns_keep_their_places(cli):
-    released = (FILES / "readings.csv").read_text().splitlines()[0].split(",")
-    today = cli("analyze", FILES / "trace.csv", "--format", "csv").out.splitlines()[0].split(",")
+@each_release()
+def test_csv_columns_keep_their_places(release, cli):
+    released = (release / "readings.csv").read_text().splitlines()[0].split(",")
+    today = cli("analyze", release / "trace.csv", "--format", "csv").out.splitlines()[0].split(",")
     assert today[: len(released)] == released
 
 
-def test_eval_json_keeps_its_fields(cli, monkeypatch):
-    monkeypatch.chdir(FILES)
-    assert_keeps_fields(json.loads(cli("eval", "trace.csv", "--format", "json").out), stored("eval.json"))
+@each_release()
+def test_eval_json_keeps_its_fields(release, cli, monkeypatch):
+    monkeypatch.chdir(release)
+    assert_keeps_fields(json.loads(cli("eval", "trace.csv", "--format", "json").out), stored(release, "eval.json"))
 
 
-def test_bench_json_keeps_its_fields(cli):
-    result = cli("bench", "--source", FILES / "trace.csv", "--seconds", 1, "--format", "json")
-    assert_keeps_fields(json.loads(result.out), stored("bench.json"))
+@each_release()
+def test_bench_json_keeps_its_fields(release, cli):
+    result = cli("bench", "--source", release / "trace.csv", "--seconds", 1, "--format", "json")
+    assert_keeps_fields(json.loads(result.out), stored(release, "bench.json"))

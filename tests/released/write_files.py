@@ -1,8 +1,8 @@
-"""Writes the files in 0.1.0/, which are never edited. It runs only against that release, commit 9ccebab:
+"""Writes a release's folder, whose files are never edited. It runs only against a checkout of that release:
 
     PYTHONPATH=OLD/edge:OLD/calibration:OLD/build:OLD/training:OLD/tests python write_files.py FOLDER [PART...]
 
-All the data is the phantom's or made up.
+The folder's name says which release it is: 0.1.0 (commit 9ccebab) or 49c799d. All the data is the phantom's or made up.
 """
 
 import argparse
@@ -10,6 +10,8 @@ import contextlib
 import inspect
 import io
 import json
+import os
+import re
 import shutil
 import sys
 import tempfile
@@ -22,6 +24,7 @@ from unittest import mock
 import cv2
 import inputs
 import numpy as np
+import scenes
 import torch
 
 import cotside
@@ -30,7 +33,6 @@ from cotside.cli import main
 from cotside.engines.bundle import load_models
 from cotside.publish.login import Login
 from cotside.publish.publisher import Publisher
-from cotside.service import Service
 from cotside.settings import load_settings
 from cotside_build import packing
 from cotside_calibration.phantom.clips import Clip
@@ -86,6 +88,11 @@ gain = 32
 white_balance_k = 4500
 mains_hz = 60
 """
+ADDED_SETTINGS = f"""camera_ca_file = "camera-ca.crt"
+camera_fingerprint = "SHA256 Fingerprint={":".join(["5B", "E0"] * 16)}"
+zone = [5, 10, 300, 220]
+"""
+IS_FIRST = Path(sys.argv[1]).name == "0.1.0"
 PATIENT = Clip(seed=21, seconds=6, face_height=0.4)
 # A value for each flag that "1" does not suit.
 EXAMPLES = {"--set": "width=32", "--soak": "2", "--learning-rate": "0.1", "--phantom-share": "0.1", "--phantom": "10"}
@@ -107,10 +114,12 @@ def rounded(values):
 
 def settings(out, scratch):
     write_video(scratch / "cot.mkv", Phantom(PATIENT))
-    (out / "settings.toml").write_text(SETTINGS, encoding="utf-8")
+    (out / "settings.toml").write_text(("" if IS_FIRST else ADDED_SETTINGS) + SETTINGS, encoding="utf-8")
     run("calibrate", "camera", "--source", scratch / "cot.mkv", "--config", out / "settings.toml")
     with contextlib.chdir(out):
-        dump(out / "settings.json", load_settings({"config": "settings.toml"}).model_dump(mode="json"))
+        loaded = load_settings({"config": "settings.toml"})
+    assert loaded.model_dump() == loaded.model_dump(exclude_unset=True), "the file must have every key"
+    dump(out / "settings.json", loaded.model_dump(mode="json"))
 
 
 def figures(out, scratch):
@@ -119,10 +128,17 @@ def figures(out, scratch):
     trace = write_csv(out / "trace.csv", "time_s,r,g,b", rows)
     write_csv(out / "trace.reference.csv", "time_s,hr_bpm", [(t_s, 120) for t_s in range(15)])
     # A site that trusts the method less, so that no confidence is too near 1 to show a changed weight.
-    confidence = import_module("cotside.vitals.confidence")
-    weights = confidence.load_weights()
-    weights["pos-welch"][-1] -= 2
-    (out / "confidence.json").write_text(confidence.dump_weights(weights))
+    if IS_FIRST:
+        confidence = import_module("cotside.vitals.confidence")
+        weights = confidence.load_weights()
+        weights["pos-welch"][-1] -= 2
+        (out / "confidence.json").write_text(confidence.dump_weights(weights))
+    else:
+        confidence = import_module("cotside.heart.confidence")
+        calibration = confidence.load_calibration()
+        calibration.colour["pos-welch"][-1] -= 2
+        calibration.infrared["fused"][-1] -= 2
+        (out / "confidence.json").write_text(confidence.dump_calibration(calibration))
     calibrated = ("--method", "pos-welch", "--confidence", out / "confidence.json")
     (out / "readings.jsonl").write_text(run("analyze", trace, "--format", "jsonl", *calibrated))
     (out / "readings.csv").write_text(run("analyze", trace, "--format", "csv", *calibrated))
@@ -134,30 +150,74 @@ def figures(out, scratch):
 
 def messages(out, scratch):
     """A box that loses its broker during a bradycardia and is killed; then one that publishes on every topic."""
-    broker = Mosquitto(scratch)
-    box = {"ward": "nicu", "bed": "3", "broker": broker.url, "fhir": True, "fhir_every_s": 1}
+    (broker := Mosquitto(scratch)).kill()
+    box = {"ward": "nicu", "bed": "3", "broker": broker.url}
     slow = cotside.Reading(1, 1.0, "ok", 80.0, 0.95, "face", 44.0, 0.8, "breathing", 0.5, "nicu", "3", "5be07a11")
     readings = [replace(slow, seq=n, t_s=float(n), time=f"2026-12-20T08:00:0{n}.000Z") for n in range(1, 5)]
-    broker.kill()
     offline = load_settings(box | {"state_dir": out / "state"})
     publisher = Publisher(offline, Login.of(offline))
     for reading in readings:
         publisher.reading(reading, 0)
     publisher.close(clean=False)
 
-    broker.start()
+    heard, delivery = scenes.run_box(scratch, shutil.copytree(out / "state", scratch / "state"), out / "trace.csv")
+    kept = {topic: all_ if topic in scenes.TEXT_TOPICS else scenes.merged(all_) for topic, all_ in heard.items()}
+    kept["history"] = heard["history"][: len(readings)]
+    if "claim" in kept:
+        kept["claim"]["host"] = "box.example"
+    dump(out / "messages.json", kept)
+    dump(out / "delivery.json", delivery)
+
+
+def _send_record(subscriber, boot, from_s, rates, raised, **fields):
+    """A reading for each rate. `raised` has each alarm's kind, priority, and first and last `seq`."""
+    for seq, bpm in enumerate(rates, 1):
+        status, time = "ok" if bpm else "motion", scenes.iso(from_s + seq)
+        reading = cotside.Reading(seq, float(seq), status, bpm, 0.95, "face", 44.0, 0.8, "breathing", 0.5, "nicu", "3")
+        active = [
+            {"kind": kind, "priority": priority, "since": scenes.iso(from_s + first)}
+            for kind, priority, first, last in raised
+            if first <= seq <= last
+        ]
+        message = replace(reading, **{"boot": boot, "time": time} | fields).to_dict()
+        scenes.publish(subscriber, message["bed"], "record", message | ({"alarms": active} if active else {}))
+    return active
+
+
+def ward(out, scratch):
+    """One patient's closed record, and the next one's, with an alarm that has ended and one that is still raised."""
+    broker = Mosquitto(scratch, f"allow_anonymous true\nlog_dest file {scratch}/broker.log")
     subscriber = Subscriber(broker.port)
-    state = shutil.copytree(out / "state", scratch / "state")
-    online = load_settings(box | {"state_dir": state, "source": str(out / "trace.csv")})
-    publisher = Publisher(online, Login.of(online))
-    Service(online, online.open_source).run(publisher)
-    publisher.close(clean=True)
-    wait_until(lambda: "stopped" in subscriber.statuses())
-    last = {topic: subscriber.json(topic)[-1] for topic in ("waveform", "health")}
-    first = {"alarms": subscriber.json("alarms")[0], "history": subscriber.json("history")[: len(readings)]}
-    dump(out / "messages.json", first | last)
+
+    def await_rows(url, rows):
+        wait_until(lambda: len(scenes.ask(url, f"readings.csv?{scenes.OPEN}")["lines"]) == 1 + rows)
+
+    with scenes.ward_server(broker, scratch / "ward", scenes.CLOSED_S) as url:
+        scenes.await_subscription(url, subscriber)
+        rates, raised = [142.0, 96.5, 81.0, 88.0, 131.0, None], [("bradycardia", "high", 3, 4)]
+        _send_record(subscriber, "5be07a11", scenes.CLOSED_S - 600, rates, raised, light="colour", carer=True)
+        await_rows(url, 6)
+        scenes.ask(url, f"record/close?{scenes.OPEN}", post="application/json")
+    with scenes.ward_server(broker, scratch / "ward") as url:
+        scenes.await_subscription(url, subscriber)
+        _send_record(subscriber, "0c10c4ed", 0, [None], [], bed="2", reason="two_patients")  # Its clock is not set.
+        rates = [204.0, 211.5, 190.0, 165.0, None, 150.0, 148.0]
+        raised = [("tachycardia", "medium", 1, 2), ("apnoea", "high", 4, 7)]
+        active = _send_record(subscriber, "77a0b3c2", scenes.NOW_S - 300, rates, raised, light="infrared")
+        scenes.publish(subscriber, 3, "alarms", {"schema": 1, "active": active})
+        await_rows(url, 7)
+        wait_until(lambda: scenes.ask(url, f"record?{scenes.OPEN}")["json"]["events"][0]["ongoing"])
+    (out / "ward").mkdir(exist_ok=True)
+    shutil.copy(scratch / "ward/ward.sqlite", out / "ward")
+
+    with scenes.ward_server(broker, shutil.copytree(out / "ward", scratch / "copy")) as url:
+        scenes.await_subscription(url, subscriber)
+        answers = {"routes": {route: scenes.ask(url, route) for route in scenes.ROUTES}}
+        answers["stream"] = scenes.watch_bed(url, subscriber, json.loads((out / "messages.json").read_bytes()))
     subscriber.close()
     broker.kill()
+    (answers["client_id"],) = set(re.findall(r"cotside-ward-\w+", (scratch / "broker.log").read_text()))
+    dump(out / "ward.json", answers)
 
 
 def archive(out, scratch):
@@ -170,7 +230,7 @@ def training_runs(out, scratch):
     answers = {}
     for name, sizes, clip in (
         ("student", {"width": 8, "trust_width": 8}, inputs.student_clip()),
-        ("detector", {"widths": (4, 4, 8, 12)}, inputs.detector_clip()),
+        ("detector", {"widths": (4, 4, 8, 12)} | ({} if IS_FIRST else {"ages": True}), inputs.detector_clip()),
     ):
         trained(name, scratch / name, steps=3, batch=2, sizes=sizes)
         network = checkpoints.load_network(Path(shutil.copy(scratch / name / "last.pt", out / f"{name}.pt")))
@@ -185,7 +245,8 @@ def bundle(out, scratch):
     """The detector is trained on one picture, and finds the face in that."""
     colour = next(iter(Phantom(PATIENT))).colour
     cv2.imwrite(str(out / "patient.jpg"), colour[..., ::-1])
-    seen = import_module("cotside.regions.detector").Detector(load_models().detector).detect(cotside.Frame(0, colour))
+    detector = import_module("cotside.regions.detector" if IS_FIRST else "cotside.locate.detector")
+    seen = detector.Detector(load_models().detector).detect(cotside.Frame(0, colour))
     (data := scratch / "data").mkdir()
     for name in ("a_0", "b_0"):
         shutil.copy(out / "patient.jpg", data / f"{name}.jpg")
@@ -194,6 +255,7 @@ def bundle(out, scratch):
     run(
         *("train", "detector", *flags("detector"), "--data", data, "--phantom-share", 0, "--steps", 500),
         *("--batch", 12, "--validate-every", 500, "--out", scratch / "detector"),
+        *(() if IS_FIRST else ("--set", "ages=True")),
     )
     run("train", "student", *flags("student"), "--steps", 150, "--batch", 8, "--out", scratch / "student")
     write_video(scratch / "cot.mkv", Phantom(PATIENT))
@@ -259,7 +321,9 @@ def interface(out, scratch):
 if __name__ == "__main__":
     folder = Path(sys.argv[1]).resolve()
     folder.mkdir(exist_ok=True)
-    for part in (settings, figures, messages, archive, training_runs, bundle, pain, interface):
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # Neither release sets it, and neither has loaded the library yet.
+    parts = [settings, figures, messages, archive, training_runs, bundle, pain, interface]
+    for part in parts if IS_FIRST else [*parts, ward]:
         if part.__name__ in sys.argv[2:] or not sys.argv[2:]:
             with tempfile.TemporaryDirectory() as temporary:
                 part(folder, Path(temporary))
