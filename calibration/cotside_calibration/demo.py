@@ -98,10 +98,8 @@ def demo(args: argparse.Namespace) -> None:
         state_dir = cleanup.enter_context(tempfile.TemporaryDirectory())
         phantoms = {str(bed): patient(bed, args.beds, args.seed, args.seconds) for bed in range(1, args.beds + 1)}
         # The box's own variables are left out: a demo must not publish as a real bed.
-        boxes = [
-            load_settings(vars(args) | {"ward": "demo", "bed": bed, "state_dir": state_dir}, environment={})
-            for bed in phantoms
-        ]
+        flags = vars(args) | {"ward": "demo", "age": "neonate", "state_dir": state_dir}
+        boxes = [load_settings(flags | {"bed": bed}, environment={}) for bed in phantoms]
         login = replace(Login.of(boxes[0]), try_mqtt5=not embedded)  # amqtt meets MQTT 5 with a long silence.
         subscriber = cleanup.enter_context(closing(Connection.open(login)))
         store = cleanup.enter_context(closing(Store(Path(state_dir, "ward.sqlite"), keep_days=1)))

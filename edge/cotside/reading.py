@@ -38,6 +38,7 @@ class Reading:
     reason: Reason | None = None
     # Not in the message. Whether a strong pulse is being followed in a clear view, or has vanished from it.
     pulse_state: PulseState = field(default="unknown", repr=False)
+    stay: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The message, as published on `vitals` and printed by `analyze`."""
@@ -47,5 +48,5 @@ class Reading:
 FIELDS = (
     "ward", "bed", "boot", "seq", "time", "t_s", "status",
     "hr_bpm", "hr_confidence", "hr_region", "rr_bpm", "rr_confidence", "rr_status", "since_breath_s", "latency_ms",
-    "carer", "light", "reason",
+    "carer", "light", "reason", "stay",
 )  # fmt: skip

@@ -51,14 +51,15 @@ def test_what_is_not_watched_is_said():
     alarms = Alarms(Settings().alarm_limits())
     assert [alarms.update(reading) for reading in series(*[140] * 21)] == [False] * 19 + [True, False]
     assert alarms.message() == {"schema": 1, "active": [], "unwatched": ["apnoea", "pulse_lost"]}
-    assert alarms.update(Reading(22, 22, "ok", 140, 0.95, since_breath_s=0.5, pulse_state="strong"))
+    sound = [Reading(t_s, t_s, "ok", 140, 0.95, since_breath_s=0.5, pulse_state="strong") for t_s in range(22, 32)]
+    assert [alarms.update(reading) for reading in sound] == [False] * 9 + [True]
     assert alarms.message() == {"schema": 1, "active": []}
-    alarms.update(Reading(42, 42, "motion", since_breath_s=0.5))
+    alarms.update(Reading(51, 51, "motion", since_breath_s=0.5))
     assert {"bradycardia", "tachycardia"} <= set(alarms.message()["unwatched"])
 
 
 def test_losing_the_signal_adds_an_alarm_and_clears_none():
-    seen = active_each_second(series(70, 70, *[None] * 25, 140, 140, 140))
+    seen = active_each_second(series(70, 70, *[None] * 25, *[140] * 10))
     assert (seen[10], seen[26], seen[-1]) == ({"bradycardia"}, {"bradycardia", "signal_lost"}, set())
 
 
@@ -131,5 +132,6 @@ def test_alarms_and_fhir_reach_the_broker_and_an_alarm_outlives_a_crash_but_not_
         assert wait_until(lambda: subscriber.json("alarms")[count:])[0]["active"] == [alarm]
     wait_until(lambda: subscriber.statuses()[-1] == "stopped")
     late = Subscriber(broker.port, name="late")
-    assert wait_until(lambda: late.json("alarms")) == [{"schema": 1, "active": []}]
+    ending = {"kind": "bradycardia", "since": alarm["since"], "outcome": "no_recovery_seen"}
+    assert wait_until(lambda: late.json("alarms")) == [{"schema": 1, "active": [], "ended": [ending]}]
     late.close()

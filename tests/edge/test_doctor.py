@@ -88,8 +88,15 @@ def test_a_released_bundle_is_said_to_lack_the_infant_output(cli):
 def test_a_camera_password_that_everyone_can_read_is_reported(cli, tmp_path, mode, verdict):
     (path := tmp_path / "box.toml").write_text('source = "rtsp://admin:hunter2@127.0.0.1/cot"\nward = "w"\nbed = "1"')
     path.chmod(mode)
-    result = cli("doctor", "--only", "settings", "--config", path, "--broker", "mqtt://127.0.0.1")
+    result = cli("doctor", "--only", "settings", "--config", path, "--broker", "mqtt://127.0.0.1", "--age", "infant")
     assert (verdicts(result), "hunter2" in result.out) == ({"settings": verdict}, False)
+
+
+def test_an_unset_age_is_a_warning_and_is_not_shown_as_neonate(cli):
+    box = ("doctor", "--only", "settings", "--source", "kinect", "--broker", "mqtt://127.0.0.1", "--ward", "w")
+    unset, given = cli(*box, "--bed", "1"), cli(*box, "--bed", "1", "--age", "neonate")
+    assert (unset.code, verdicts(unset), "bed 1; no age is set" in unset.out) == (0, {"settings": "warn"}, True)
+    assert (verdicts(given), given.out.endswith("bed 1, neonate\n")) == ({"settings": "ok"}, True)
 
 
 def test_a_bed_that_another_box_has_is_reported(cli, broker, subscriber, monkeypatch):

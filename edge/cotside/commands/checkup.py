@@ -30,6 +30,7 @@ from cotside.realtime.worker import make_pipeline
 from cotside.reports.overlay import write_snapshot
 from cotside.settings import Settings, config_path, exposed_password, load_settings
 from cotside.settings.address import topic_prefix
+from cotside.stay.stay import UNSET_AGE
 
 EARLIEST_YEAR = 2026  # No cotside is older.
 SPOOL_MB_AN_HOUR = 1.4
@@ -82,9 +83,11 @@ class Doctor:
         _, _, ward, bed = (self._settings.require(name) for name in ("source", "broker", "ward", "bed"))
         if self._settings.confidence:
             load_weights(self._settings.confidence)
-        if warning := exposed_password(config_path(self._flags)):
-            raise CautionError(warning)
-        return f"ward {ward}, bed {bed}, {self._settings.age}"
+        age = self._settings.given_age
+        found = f"ward {ward}, bed {bed}" + (f", {age}" if age else "")
+        if cautions := list(filter(None, (None if age else UNSET_AGE, exposed_password(config_path(self._flags))))):
+            raise CautionError("; ".join([found, *cautions]))
+        return found
 
     def camera(self) -> str:
         with self._settings.open_source() as source:

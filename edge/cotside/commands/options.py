@@ -73,7 +73,9 @@ def add_box_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--camera-fingerprint", metavar="SHA256", help="or that certificate's own fingerprint")
     parser.add_argument("--ward")
     parser.add_argument("--bed")
-    parser.add_argument("--state-dir", type=Path, metavar="DIR", help="where readings wait during an outage")
+    parser.add_argument(
+        "--state-dir", type=Path, metavar="DIR", help="where the stay is kept, and readings wait out an outage"
+    )
     parser.add_argument("--fhir", action="store_const", const=True, help="also publish FHIR Observations")
     add_broker_options(parser)
     add_monitor_options(parser)

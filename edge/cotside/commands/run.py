@@ -30,6 +30,7 @@ def run(args: argparse.Namespace) -> None:
     from cotside.publish.login import Login
     from cotside.service import Service
     from cotside.settings import config_path, exposed_password, load_settings
+    from cotside.stay.stay import UNSET_AGE
 
     settings = load_settings(vars(args))
     if warning := exposed_password(config_path(vars(args))):
@@ -38,6 +39,8 @@ def run(args: argparse.Namespace) -> None:
         settings.require(name)
     login = Login.of(settings)
     service = Service(settings, settings.open_source, wait_for_camera=True)
+    if settings.given_age is None:
+        log.warning("warning: %s", UNSET_AGE)
     on_stop_signal(service.stopping.set)
     serve(service, settings, login)
 

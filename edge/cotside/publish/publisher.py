@@ -8,7 +8,6 @@ from typing import Any
 
 from cotside.errors import CotsideError
 from cotside.numerics.resampling import PULSE_HZ
-from cotside.publish.alarm_memory import recall, remember
 from cotside.publish.bed_check import leave_note
 from cotside.publish.claim import Claim, bed_key
 from cotside.publish.connection import Connection, RefusedError
@@ -20,7 +19,7 @@ from cotside.publish.spool import Spool
 from cotside.reading import SCHEMA, Reading
 from cotside.settings import Settings
 from cotside.settings.address import RETAINED_TOPICS, topic_prefix
-from cotside.stay.alarms import Alarms
+from cotside.stay.storage import StayStorage
 
 LIVE_FOR_S = 2.0  # A reading that is older than this before it is even sent goes to `history`.
 
@@ -35,9 +34,11 @@ class Publisher:
     def __init__(self, settings: Settings, login: Login) -> None:
         self._prefix = topic_prefix(settings.require("ward"), settings.require("bed"))
         name = bed_key(self._prefix)
-        self._settings, self._alarm_file = settings, settings.state_folder() / f"alarms-{name}.json"
-        self._alarms = Alarms(settings.alarm_limits(), recall(self._alarm_file))
-        self._retained = {"status": "online", "alarms": encode(self._alarms.message())}
+        self._settings, self._storage = settings, StayStorage(settings.state_folder(), name)
+        self._stay = self._storage.load(settings.given_age, settings.alarm_limits())
+        self._retained = {"status": "online", "alarms": encode(self._stay.alarms_message())}
+        # Empty at first, so that the first record tells of the alarms that the last stop withdrew.
+        self._recorded_endings: list[dict[str, Any]] = []
         self._lock = threading.Lock()
         spool = Spool(settings.state_folder() / f"spool-{name}.sqlite", max(1, round(settings.spool_hours * 3600)))
         self._claim = Claim(login, self._prefix)
@@ -46,17 +47,13 @@ class Publisher:
         self._outbox = Outbox(self.link, self._claim, spool, self._prefix)
 
     def reading(self, reading: Reading, age_s: float) -> None:
-        fresh, vitals, self._claim.boot = age_s < LIVE_FOR_S, reading.to_dict(), reading.boot
-        changed, alarms = self._alarms.update(reading), self._alarms.message()
-        # The record carries its alarms, or one that came and went during an outage would leave no trace.
-        record = vitals | ({"alarms": alarms["active"]} if alarms["active"] else {})
-        self._outbox.send(encode(vitals), encode(record), fresh)
+        fresh, self._claim.boot = age_s < LIVE_FOR_S, reading.boot
+        vitals, alarms = self._stay.take(reading).to_dict(), self._stay.alarms_message()
+        self._outbox.send(encode(vitals), encode(self._record(vitals, alarms)), fresh)
         if reading.waveform and fresh:
             place = {"schema": SCHEMA, "boot": reading.boot, "seq": reading.seq, "t_s": reading.t_s}
             self.send("waveform", place | {"rate_hz": PULSE_HZ, "samples": reading.waveform})
-        if changed:
-            self._retain("alarms", alarms)
-            remember(self._alarm_file, self._alarms.active)
+        self._announce(alarms)
         if self._noted != (note := (reading.boot, self._claim.refusal is not None)):
             leave_note(self._settings, self._prefix, *note)
             self._noted = note
@@ -69,12 +66,22 @@ class Publisher:
         if connection := self.link.connection:
             connection.publish(self._prefix + topic, encode(message), qos)
 
-    def _retain(self, topic: str, message: dict[str, Any]) -> None:
-        """State, which is sent again on each new connection."""
+    def _record(self, vitals: dict[str, Any], alarms: dict[str, Any]) -> dict[str, Any]:
+        """With its alarms and their endings, or one that came and went during an outage would leave no trace."""
+        endings = alarms.get("ended", [])
+        added = {"alarms": alarms["active"], "ended": [end for end in endings if end not in self._recorded_endings]}
+        self._recorded_endings = endings
+        return vitals | {name: items for name, items in added.items() if items}
+
+    def _announce(self, alarms: dict[str, Any]) -> None:
+        """Publish and save them if they have changed. They are sent again on each new connection."""
+        if (payload := encode(alarms)) == self._retained["alarms"]:
+            return
+        self._storage.save(self._stay)
         with self._lock:
-            self._retained[topic] = encode(message)
+            self._retained["alarms"] = payload
             if connection := self.link.connection:
-                connection.publish(self._prefix + topic, self._retained[topic], qos=1, retain=True)
+                connection.publish(self._prefix + "alarms", payload, qos=1, retain=True)
 
     def health(self) -> dict[str, Any]:
         spool = self._outbox.spool
@@ -88,13 +95,13 @@ class Publisher:
     def close(self, clean: bool) -> None:
         self._outbox.close()
         if clean:  # The next start may be for another patient.
-            remember(self._alarm_file, {})
-            if self._alarms.active or self._alarms.unwatched:
-                # An empty list, since subscribers expect JSON here and may ignore an empty message.
-                self._retain("alarms", {"schema": SCHEMA, "active": []})
+            self._stay.alarms.withdraw()
+            # An empty list, since subscribers expect JSON here and may ignore an empty message.
+            self._announce({name: value for name, value in self._stay.alarms.message().items() if name != "unwatched"})
         if connection := self.link.connection:
             connection.publish(self._prefix + "status", "stopped" if clean else "offline", qos=1, retain=True).wait(2.0)
         self.link.close()
+        self._storage.close()
 
     def _greet(self, connection: Connection) -> None:
         with self._lock:

@@ -1,4 +1,9 @@
-"""Settings from flags, then `COTSIDE_*` variables, then a TOML file."""
+"""Settings from flags, then `COTSIDE_*` variables, then a TOML file.
+
+pydantic-settings would replace none of this: it takes `COTSIDE_CAMERA_CA_FILE` for a key of `[camera]`, refuses
+`COTSIDE_ZONE=1,2,3,4` and files in UTF-16 or with a byte-order mark, and ignores a mistyped variable or a missing file.
+Mending those, and counting paths from the file's folder, takes custom sources that are no shorter than this merging.
+"""
 
 from __future__ import annotations
 

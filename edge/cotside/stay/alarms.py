@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
 
 from cotside.reading import SCHEMA, Reading
+from cotside.stay.coverage import Coverage
+from cotside.stay.empty_cot import LEFT_AFTER_S, seen_empty_s
+
+Outcome = Literal["recovered", "no_recovery_seen"]
 
 PRIORITIES = {
     "bradycardia": "high",
@@ -24,6 +29,7 @@ LIMITS_BPM = {
     "adolescent": (45, 130),
     "adult": (40, 130),
 }
+READING_S = 1.0  # A reading speaks for no longer than this, however long ago the last one was.
 CLEAR_AFTER = 3  # Readings, so that one stray good value does not end an alarm.
 APNOEA_WITH_BRADYCARDIA_S = 10.0  # A shorter pause counts as apnoea when the heart slows with it.
 
@@ -39,23 +45,80 @@ class Limits:
     signal_lost_s: float
 
 
+@dataclass(frozen=True)
+class Ending:
+    """How the alarm of this `kind` and `since` ended."""
+
+    kind: str
+    since: str | None
+    outcome: Outcome
+
+
 class Alarms:
     """`active` maps each kind that is raised to the `time` of the reading that raised it.
 
-    `unwatched` holds the kinds that could not have been raised for the last `signal_lost_s`.
+    `ended` holds the latest ending of each kind.
     """
 
-    def __init__(self, limits: Limits, active: dict[str, str | None] | None = None) -> None:
-        self._limits, self.active = limits, dict(active or {})
-        self.unwatched: list[str] = []
+    def __init__(
+        self, limits: Limits, active: dict[str, str | None] | None = None, ended: Iterable[Ending] = ()
+    ) -> None:
+        self.limits = limits
+        self.active = {kind: since for kind, since in (active or {}).items() if kind in PRIORITIES}
+        self.ended = {ending.kind: ending for ending in ended}
         self._counts: Counter[str] = Counter()  # Readings in a row that speak for raising, or clearing, each kind.
-        self._watched_s: dict[str, float] = {}
+        self._rate, self._chest, self._pulse = Coverage(lost="signal_lost" in self.active), Coverage(), Coverage()
+        self._last_s: float | None = None
+        self._empty_s = 0.0
+
+    @property
+    def unwatched(self) -> list[str]:
+        """The kinds whose signal has lately been too scarce to raise them."""
+        needs = {"bradycardia": self._rate, "tachycardia": self._rate, "apnoea": self._chest, "pulse_lost": self._pulse}
+        return [kind for kind, coverage in needs.items() if coverage.lost]
 
     def update(self, reading: Reading) -> bool:
         """Returns whether the message has changed."""
-        limits, before, hr_bpm = self._limits, self.message(), reading.hr_bpm
-        self._note_watched(reading)
-        self._count("signal_lost", reading, "bradycardia" in self.unwatched, hr_bpm is not None)
+        before = self.message()
+        elapsed_s = min(reading.t_s, READING_S) if self._last_s is None else max(0.0, reading.t_s - self._last_s)
+        self._last_s = reading.t_s
+        self._judge_signals(reading, elapsed_s)
+        self._judge_patient(reading)
+        self._empty_s = seen_empty_s(self._empty_s, reading, min(elapsed_s, READING_S))
+        if self._empty_s >= LEFT_AFTER_S:
+            self.withdraw(keep="signal_lost")
+        return self.message() != before
+
+    def withdraw(self, keep: str | None = None) -> None:
+        """End the alarms without a recovery, and forget what was counted towards any."""
+        self._counts.clear()
+        for kind in [kind for kind in self.active if kind != keep]:
+            self._end(kind, "no_recovery_seen")
+
+    def message(self) -> dict[str, Any]:
+        active = [
+            {"kind": kind, "priority": priority, "since": self.active[kind]}
+            for kind, priority in PRIORITIES.items()
+            if kind in self.active
+        ]
+        optional = {"unwatched": self.unwatched, "ended": [asdict(ending) for ending in self.ended.values()]}
+        return {"schema": SCHEMA, "active": active} | {name: items for name, items in optional.items() if items}
+
+    def _judge_signals(self, reading: Reading, elapsed_s: float) -> None:
+        for coverage, seen in (
+            (self._rate, reading.hr_bpm is not None),
+            (self._chest, reading.since_breath_s is not None),
+            (self._pulse, reading.pulse_state != "unknown" or "pulse_lost" in self.active),
+        ):
+            seen_s = min(elapsed_s, READING_S) if seen else 0.0
+            coverage.update(seen_s, elapsed_s - seen_s, self.limits.signal_lost_s)
+        if self._rate.lost:
+            self.active.setdefault("signal_lost", reading.time)
+        elif "signal_lost" in self.active:
+            self._end("signal_lost", "recovered")
+
+    def _judge_patient(self, reading: Reading) -> None:
+        limits, hr_bpm = self.limits, reading.hr_bpm
         vanished = reading.pulse_state == "vanished"
         self._count("pulse_lost", reading, vanished, hr_bpm is not None and not vanished)
         if hr_bpm is not None:
@@ -68,24 +131,6 @@ class Alarms:
             )
             # One gasp restarts the count of seconds, but only a breathing rate ends the alarm.
             self._count("apnoea", reading, reading.since_breath_s >= longest_s, reading.rr_bpm is not None)
-        return self.message() != before
-
-    def message(self) -> dict[str, Any]:
-        active = [
-            {"kind": kind, "priority": priority, "since": self.active[kind]}
-            for kind, priority in PRIORITIES.items()
-            if kind in self.active
-        ]
-        return {"schema": SCHEMA, "active": active} | ({"unwatched": self.unwatched} if self.unwatched else {})
-
-    def _note_watched(self, reading: Reading) -> None:
-        has_rate, sees_chest = reading.hr_bpm is not None, reading.since_breath_s is not None
-        watched = {"bradycardia": has_rate, "tachycardia": has_rate, "apnoea": sees_chest}
-        watched["pulse_lost"] = reading.pulse_state != "unknown" or "pulse_lost" in self.active
-        self._watched_s |= {kind: reading.t_s for kind in watched if watched[kind]}
-        self.unwatched = [
-            kind for kind in watched if reading.t_s - self._watched_s.get(kind, 0.0) >= self._limits.signal_lost_s
-        ]
 
     def _count(self, kind: str, reading: Reading, abnormal: bool, normal: bool, raise_after: float = 1) -> None:
         """Seconds with nothing to judge are not passed in, so they do not break a run, however many they are."""
@@ -94,6 +139,9 @@ class Alarms:
         if self._counts[kind] >= (CLEAR_AFTER if raised else raise_after):
             self._counts[kind] = 0
             if raised:
-                del self.active[kind]
+                self._end(kind, "recovered")
             else:
                 self.active[kind] = reading.time
+
+    def _end(self, kind: str, outcome: Outcome) -> None:
+        self.ended[kind] = Ending(kind, self.active.pop(kind), outcome)

@@ -1,0 +1,31 @@
+"""One patient's time in the bed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from cotside.reading import Reading
+from cotside.stay.alarms import Alarms
+
+UNSET_AGE = (
+    "no age is set, so an adult may be read as the patient, under a neonate's alarm limits; "
+    "give --age, or age in the settings file"
+)
+
+
+@dataclass(frozen=True)
+class Stay:
+    """It outlasts an empty cot and a restart. `id` is random, `age` is None if nobody set it, and `alarms` has the limits."""
+
+    id: str
+    age: str | None
+    alarms: Alarms
+
+    def take(self, reading: Reading) -> Reading:
+        """Judge a reading, and return it as this stay's."""
+        self.alarms.update(reading)
+        return replace(reading, stay=self.id)
+
+    def alarms_message(self) -> dict[str, Any]:
+        return self.alarms.message() | ({} if self.age else {"age_unset": True})
