@@ -3,6 +3,7 @@ import sqlite3
 import stat
 import time
 from contextlib import closing
+from pathlib import Path
 from urllib.error import HTTPError
 
 import pytest
@@ -93,6 +94,48 @@ def test_a_released_boxs_alarm_becomes_an_event(server, publish):
         "0",
         "80.0",
     ]
+    assert event["outcome"] == ""  # It does not say, and a stop looks like a recovery.
+
+
+def test_an_ending_that_comes_only_on_alarms_is_kept(server, publish):
+    publish("vitals", vitals(1, time=iso(time.time())))
+    publish("alarms", alarms(("apnoea", "high")))
+    publish("alarms", '{"active": [], "ended": [{"kind": "apnoea", "since": "x", "outcome": "no_recovery_seen"}]}')
+    wait_until(lambda: [event["outcome"] for event in exported(server.url, "events")] == ["no_recovery_seen"])
+
+
+def test_a_recovery_after_a_record_was_closed_is_not_that_patients(tmp_path):
+    bed, raised = ("nicu", "3"), json.loads(alarms(("apnoea", "high")))["active"]
+    ended = [{"kind": "apnoea", "since": "x", "outcome": "recovered"}]
+    with closing(Store(tmp_path / "ward.sqlite", keep_days=1)) as store, closing(connect(store.path)) as database:
+        with store.transaction():
+            store.add_reading(bed, reading(1, alarms=raised), NOW_S, 0)
+            store.close_record(bed, NOW_S + 5)
+            store.add_reading(bed, reading(2, alarms=raised), NOW_S + 10, 0)
+            store.add_reading(bed, reading(3, ended=ended), NOW_S + 11, 0)
+        events = [Record(database, bed, closed_s).summary(1, NOW_S + 60)["events"] for closed_s in (NOW_S + 5, None)]
+    assert [event["outcome"] for (event,) in events] == ["no_recovery_seen", "recovered"]
+
+
+def test_a_store_of_format_1_is_migrated_whole(tmp_path):
+    bed, path = ("nicu", "3"), tmp_path / "ward.sqlite"
+    with closing(sqlite3.connect(path)) as database:
+        database.executescript(Path(__file__).with_name("format_1.sql").read_text())
+        tables = ("session", "beds", "readings", "events", "closings")
+        before = {table: database.execute(f"SELECT * FROM {table}").fetchall() for table in tables}
+    assert all(before.values())
+    Store(path, keep_days=1).close()
+    with closing(Store(path, keep_days=1)) as store, closing(connect(path)) as database:
+        after = {table: database.execute(f"SELECT * FROM {table}").fetchall() for table in tables}
+        assert after == before | {"readings": [(*row, None) for row in before["readings"]]}
+        assert database.execute("PRAGMA user_version").fetchone() == (2,)
+        with store.transaction():
+            ended = [{"kind": "apnoea", "since": "b", "outcome": "recovered"}]
+            store.add_reading(bed, reading(9, stay="5e", ended=ended), NOW_S + 9, 0)
+            store.set_alarms(bed, [])
+        record = Record(database, bed)
+        assert [event["outcome"] for event in record.summary(1, NOW_S + 60)["events"]] == ["recovered", None]
+        assert b"".join(record.readings_csv()).endswith(b',"5e"\r\n')
 
 
 def test_closing_keeps_patients_apart_even_when_readings_come_late(server, publish):
@@ -158,21 +201,23 @@ def test_only_the_days_asked_for_are_kept(tmp_path):
             for bed, hours in (("gone", 30), ("3", 30), ("3", 25), ("3", 23)):
                 store.add_reading(("nicu", bed), reading(hours, alarms=raised * (hours > 24)), NOW_S - 3600 * hours, 0)
             store.close_record(("nicu", "gone"), None)
+            store.add_endings(("nicu", "gone"), [raised[0] | {"outcome": "recovered"}], NOW_S - 3600 * 29)
             for _ in range(3):
                 store.purge(NOW_S)
         record = Record(database, ("nicu", "3"))
         assert (bed_names(database), record.summary(24, NOW_S)["events"]) == ([("nicu", "3")], [])
         assert record.rates_since(0) == [(NOW_S - 23 * 3600, 142.4)]
+        assert database.execute("SELECT * FROM endings").fetchall() == []
     assert stat.S_IMODE(store.path.stat().st_mode) == 0o600
 
 
 def test_a_store_that_cannot_be_used_is_named_and_left_untouched(cli, tmp_path):
     with closing(Store(tmp_path / "newer", 1)), pytest.raises(InputError, match="another cotside ward"):
         Store(tmp_path / "newer", 1)
-    sqlite3.connect(tmp_path / "newer").execute("PRAGMA user_version=2").connection.close()
+    sqlite3.connect(tmp_path / "newer").execute("PRAGMA user_version=3").connection.close()
     Spool(tmp_path / "spool", 1).close()
     (tmp_path / "rubbish").write_text("rubbish" * 100)
-    for name, cause in (("newer", "format 2"), ("spool", "not a ward store"), ("rubbish", "not a database")):
+    for name, cause in (("newer", "format 3"), ("spool", "not a ward store"), ("rubbish", "not a database")):
         before = (tmp_path / name).read_bytes()
         cli("ward", "--broker", f"mqtt://127.0.0.1:{free_port()}", "--store", tmp_path / name).refused(cause)
         assert (tmp_path / name).read_bytes() == before

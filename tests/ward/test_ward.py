@@ -7,16 +7,21 @@ import time
 import urllib.error
 import urllib.request
 from contextlib import ExitStack
+from dataclasses import replace
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from cotside.publish.login import Login
+from cotside.publish.publisher import Publisher
+from cotside.settings import Settings
 from cotside_ward import board
 from cotside_ward.board import Board
 from cotside_ward.messages import parse
 from support import wait_until
 from support.mqtt import Relay, program
-from support.ward import Box, alarms, iso, vitals, ward_server
+from support.readings import scripted
+from support.ward import Box, alarms, exported, iso, vitals, ward_server
 
 MARKUP = '<img src=x onerror="window.ran=1">'
 # Notes the pitch of each tone that the page starts.
@@ -234,7 +239,7 @@ def test_a_beds_record_is_shown_exported_and_closed(open_page, broker, subscribe
         expect(page.locator("#chart .mean")).to_be_attached()
         return page.locator("#events td").all_text_contents()
 
-    wait_until(lambda: reopened_events()[2:] == ["25 s", "70", "142"])
+    wait_until(lambda: reopened_events()[2:] == ["25 s", "70", "142", "Not reported"])
     chart, trend = (page.locator(part).first.bounding_box() for part in ("#chart .grid", "#chart .range"))
     assert (trend["x"] - chart["x"]) / chart["width"] == pytest.approx(0.5, abs=0.02)
     assert page.locator("#chart .mean").get_attribute("d").count("M") == 2
@@ -248,6 +253,52 @@ def test_a_beds_record_is_shown_exported_and_closed(open_page, broker, subscribe
         page.get_by_role("link", name="Events as CSV").click()
     (event,) = csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines())
     assert (event["start"], event["length_s"], event["lowest_bpm"]) == (iso(night_s + 10), "25", "70.0")
+
+
+def test_a_page_and_a_server_that_start_late_warn_of_an_unset_age(open_page, broker, subscriber, beds, tmp_path):
+    beds["1"] = {}  # A released box says nothing of its age.
+    subscriber.client.publish("cotside/nicu/1/alarms", alarms(), 1, retain=True)
+    with Box(broker.url, tmp_path, bed="2", age="neonate"), Box(broker.url, tmp_path, bed="3") as unset:
+        wait_until(lambda: len(subscriber.on("alarms")) == 3)
+        page, _ = open_page(broker.url)
+        warned = page.locator(".tile", has_text="Age not set").locator(".name")
+        expect(page.locator(".hr")).to_have_text(["142", "140", "140"])
+        expect(warned).to_have_text(["Bed 3"], timeout=3000)
+        unset.stop(clean=False)
+        with Box(broker.url, tmp_path, hr_bpm=150, bed="3", age="infant"):
+            expect(page.locator(".hr").last).to_have_text("150")
+            expect(warned).to_have_count(0)
+
+
+def test_how_each_alarm_ended_in_an_outage_reaches_the_record_and_its_export(open_page, broker, tmp_path):
+    page, _ = open_page(broker.url)
+    relay, began_s = Relay(broker.port), time.time() - 600
+    relay.stalled = True
+    settings = Settings(broker=relay.url, ward="nicu", bed="3", state_dir=tmp_path)
+    publisher = Publisher(settings, Login.of(settings))
+    for reading in scripted("BBWWWA" + "." * 130 + "W" * 10 + "T" * 8):
+        publisher.reading(replace(reading, boot="night", time=iso(began_s + reading.seq)), 0)
+    publisher.close(clean=True)
+    relay.close()
+
+    def reopened_endings():
+        page.keyboard.press("Escape")
+        page.locator(".tile button").click()
+        expect(page.locator("#chart .mean")).to_be_attached()
+        return page.locator("#events td:is(:first-child, :last-child)").all_text_contents()
+
+    with Box(broker.url, tmp_path):
+        expect(page.locator(".hr")).to_have_text("140")
+        expected = [
+            "!! Tachycardia", "Ended with no recovery seen", "! Signal lost", "Recovered",
+            "!!! Apnoea", "Ended with no recovery seen", "!!! Bradycardia", "Recovered",
+        ]  # fmt: skip
+        wait_until(lambda: reopened_endings() == expected)
+    events, readings = (exported(page.url, table) for table in ("events", "readings"))
+    assert [event["outcome"] for event in events] == ["recovered", "no_recovery_seen"] * 2
+    assert [event["length_s"] for event in events] == ["3", "120", "120", "1"]
+    assert (list(events[0])[-2:], list(readings[0])[-2:]) == (["highest_bpm", "outcome"], ["light", "stay"])
+    assert [len(stay) for stay in {reading["stay"] for reading in readings}] == [16]
 
 
 def status_of(url, **headers):
@@ -284,6 +335,7 @@ def test_the_demo_serves_a_ward_with_a_bradycardia(spawn, browser):
     page.goto(demo.stdout.readline().split()[-1])
     expect(page.locator(".tile", has_text="Bed 2")).to_contain_text("Bradycardia", timeout=45_000)
     expect(page.locator(".tile", has_text="Bed 1").locator(".alarms")).to_be_empty()
+    assert "Age not set" not in page.locator("#beds").text_content()
     demo.terminate()
     wait_until(lambda: demo.poll() == 0)
 
@@ -304,6 +356,12 @@ def test_the_board_is_bounded_and_takes_no_contradictory_number():
         board.TREND_S,
         500,
     )
+
+
+def test_what_a_departed_box_left_on_the_broker_makes_no_bed():
+    beds, ended = Board(), [{"kind": "apnoea", "since": "x", "outcome": "no_recovery_seen"}]
+    beds.show(*parse("cotside/w/1/alarms", json.dumps({"active": [], "ended": ended, "age_unset": True}).encode()), 0)
+    assert beds.everything(0) == []
 
 
 def test_two_released_boxes_that_take_turns_at_a_bed_give_no_number():

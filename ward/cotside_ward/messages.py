@@ -16,6 +16,7 @@ MAX_BYTES = 8192
 Word = Annotated[str, Field(max_length=200)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Seconds = Annotated[float, Field(ge=0)]
+Since = Annotated[Word | float, AfterValidator(str)] | None
 
 
 class Message(BaseModel):
@@ -25,12 +26,20 @@ class Message(BaseModel):
 class Alarm(Message):
     kind: Word
     priority: Literal["high", "medium", "low"]
-    since: Annotated[Word | float, AfterValidator(str)] | None = None
+    since: Since = None
+
+
+class Ending(Message):
+    kind: Word
+    since: Since = None
+    outcome: Word
 
 
 class AlarmList(Message):
     active: Annotated[list[Alarm], Field(max_length=16)]
     unwatched: Annotated[list[Word], Field(max_length=16)] = []
+    ended: Annotated[list[Ending], Field(max_length=16)] = []
+    age_unset: bool = False
 
 
 class Vitals(Message):
@@ -50,7 +59,9 @@ class Vitals(Message):
     since_breath_s: Seconds | None = None
     carer: bool | None = None
     light: Word | None = None
+    stay: Word | None = None
     alarms: Annotated[list[Alarm], Field(max_length=16)] = []
+    ended: Annotated[list[Ending], Field(max_length=16)] = []
 
 
 class Waveform(Message):

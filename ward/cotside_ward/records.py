@@ -1,4 +1,4 @@
-"""Reading the store. A record is one patient's stay: a bed's time from one closing to the next."""
+"""Reading the store. A record is one patient's: a bed's time from one closing to the next."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from cotside_ward.timing import BoxClock
 TREND_BINS = 720  # About one for each pixel of the chart.
 MAX_EVENTS = 500  # On the page. The export has them all.
 LEAD_S = 2.0  # The readings that raise an alarm come just before its start, and count towards its lowest rate.
-EVENT_COLUMNS = ("kind", "priority", "start_s", "length_s", "ongoing", "lowest_bpm", "highest_bpm")
+EVENT_COLUMNS = ("kind", "priority", "start_s", "length_s", "ongoing", "lowest_bpm", "highest_bpm", "outcome")
 CSV_ROWS_AT_A_TIME = 2000
 FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -86,19 +86,25 @@ class Record:
         yield _csv([header, *reversed(rows)]).encode("utf-8-sig")
 
     def _events(self, limit: int) -> list[tuple[Any, ...]]:
-        """Newest first, as `EVENT_COLUMNS`. One that spans a closing is cut there, and is in both records."""
+        """Newest first, as `EVENT_COLUMNS`. One that spans a closing is cut there, and is in both records.
+
+        The earlier of the two saw no recovery, whatever came later. `outcome` is None if no ending was reported.
+        """
         latest_s = self._execute("SELECT max(at_s) FROM readings WHERE bed = ?", (self._bed,)).fetchone()[0] or 0.0
         rows = self._execute(
-            "SELECT kind, priority, start_s, max(end_s, ongoing * ?) AS until_s, ongoing FROM events "
+            "SELECT kind, priority, start_s, max(end_s, ongoing * ?) AS until_s, ongoing, outcome "
+            "FROM events LEFT JOIN endings USING (bed, kind, since) "
             "WHERE bed = ? AND start_s < ? AND until_s > ? ORDER BY start_s DESC LIMIT ?",
             (latest_s, self._bed, self._end_s, self._start_s, limit),
         ).fetchall()
         events = []
-        for kind, priority, start_s, end_s, ongoing in rows:
+        for kind, priority, start_s, end_s, ongoing, outcome in rows:
+            still = int(ongoing and self._end_s == math.inf)
+            if ongoing or end_s > self._end_s:
+                outcome = None if still else "no_recovery_seen"
             start_s, end_s = max(start_s, self._start_s), min(end_s, self._end_s)
             rates_bpm = self._placed("min(hr_bpm), max(hr_bpm)", start_s - LEAD_S, end_s + 0.5).fetchone()
-            still = int(ongoing and self._end_s == math.inf)
-            events.append((kind, priority, start_s, round(end_s - start_s), still, *rates_bpm))
+            events.append((kind, priority, start_s, round(end_s - start_s), still, *rates_bpm, outcome))
         return events
 
     def _placed(self, what: str, from_s: float, until_s: float, then: str = "") -> sqlite3.Cursor:

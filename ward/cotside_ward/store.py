@@ -13,18 +13,17 @@ from typing import Any
 
 from cotside.errors import InputError
 
-FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"cots", "big")  # Tells a store from any other SQLite file, such as a spool.
 MAX_BEDS = 2000  # Four times what the page shows, since names come and go within the days that are kept.
 PURGE_STEP_S = 3600  # The most of a bed's time that one purge deletes, so that it holds up no writing for long.
 COLUMNS = (
     "boot", "seq", "t_s", "status", "reason", "hr_bpm", "hr_confidence", "hr_region",
-    "rr_bpm", "rr_confidence", "rr_status", "since_breath_s", "carer", "light",
+    "rr_bpm", "rr_confidence", "rr_status", "since_breath_s", "carer", "light", "stay",
 )  # fmt: skip
 # Times are the server's, in seconds since 1970. Readings lie on disk by bed and time, so a day is read in one sweep.
 # `clock_error_s` is what was added to the box's own time. It is NULL where the time is unknown, and `at_s` is then
 # when the reading arrived.
-SCHEMA = """
+FORMAT_1 = """
 CREATE TABLE session (name TEXT NOT NULL);
 CREATE TABLE beds (id INTEGER PRIMARY KEY AUTOINCREMENT, ward TEXT NOT NULL, name TEXT NOT NULL, UNIQUE (ward, name));
 CREATE TABLE readings (
@@ -38,6 +37,13 @@ CREATE TABLE events (
 );
 CREATE TABLE closings (bed INTEGER, at_s REAL, PRIMARY KEY (bed, at_s));
 """
+# An ending has a row of its own because it can arrive before its event, which may still be in the box's spool.
+FORMAT_2 = """
+ALTER TABLE readings ADD COLUMN stay TEXT;
+CREATE TABLE endings (bed INTEGER, kind TEXT, since TEXT, outcome TEXT, at_s REAL, PRIMARY KEY (bed, kind, since));
+"""
+MIGRATIONS = (FORMAT_1, FORMAT_2)  # Each makes its format from the one before, and a new store goes through them all.
+FORMAT_VERSION = len(MIGRATIONS)
 INSERT_READING = f"INSERT OR IGNORE INTO readings VALUES (?, ?, ?{', ?' * len(COLUMNS)})"
 
 BedName = tuple[str, str]  # The ward, and the bed in it.
@@ -87,7 +93,17 @@ class Store:
                 "SET start_s = min(start_s, excluded.start_s), end_s = max(end_s, excluded.end_s)",
                 (bed, alarm["kind"], alarm["since"], alarm["priority"], at_s, at_s + 1),
             )
+        self.add_endings(name, reading["ended"], at_s)
         return added.rowcount > 0
+
+    def add_endings(self, name: BedName, endings: list[dict[str, Any]], at_s: float) -> None:
+        """How alarms ended, as their box says. `at_s` is only for purging."""
+        for ending in endings:
+            if ending["since"] is not None:
+                self._database.execute(
+                    "INSERT OR IGNORE INTO endings VALUES (?, ?, ?, ?, ?)",
+                    (self._bed(name), ending["kind"], ending["since"], ending["outcome"], at_s),
+                )
 
     def set_alarms(self, name: BedName, active: list[tuple[dict[str, Any], float]]) -> None:
         """The alarms that are raised now, each with its start. Any other has ended, at the bed's latest reading."""
@@ -121,13 +137,14 @@ class Store:
             until_s = min(oldest_s, (first_s or oldest_s) + PURGE_STEP_S)
             execute("DELETE FROM readings WHERE bed = ? AND at_s < ?", (bed, until_s))
             execute("DELETE FROM closings WHERE bed = ? AND at_s < ?", (bed, until_s))
+            execute("DELETE FROM endings WHERE bed = ? AND at_s < ?", (bed, until_s))
             # An ongoing alarm lasts for as long as its bed has readings.
             execute(
                 "DELETE FROM events WHERE bed = ? AND end_s < ? AND NOT (ongoing AND ?)", (bed, until_s, bool(first_s))
             )
         execute(
             "DELETE FROM beds WHERE NOT EXISTS (SELECT 1 FROM readings WHERE bed = beds.id) "
-            "AND id NOT IN (SELECT bed FROM events UNION SELECT bed FROM closings)"
+            "AND id NOT IN (SELECT bed FROM events UNION SELECT bed FROM endings UNION SELECT bed FROM closings)"
         )
 
     def _latest_s(self, bed: int) -> float:
@@ -146,12 +163,15 @@ class Store:
 
         if ask("SELECT count(*) FROM sqlite_master") == 0:
             self._database.executescript(
-                f"BEGIN; {SCHEMA} INSERT INTO session VALUES ('{secrets.token_hex(8)}');"
-                f"PRAGMA application_id={APPLICATION_ID}; PRAGMA user_version={FORMAT_VERSION}; COMMIT"
+                f"BEGIN; {FORMAT_1} INSERT INTO session VALUES ('{secrets.token_hex(8)}');"
+                f"PRAGMA application_id={APPLICATION_ID}; PRAGMA user_version=1; COMMIT"
             )
         if ask("PRAGMA application_id") != APPLICATION_ID:
             raise InputError(f"{self.path} is not a ward store; give another --store")
         if (version := ask("PRAGMA user_version")) > FORMAT_VERSION:
             raise InputError(f"{self.path} has format {version}, from a newer cotside; upgrade this one")
+        if version < FORMAT_VERSION:
+            steps = "".join(MIGRATIONS[version:])
+            self._database.executescript(f"BEGIN; {steps} PRAGMA user_version={FORMAT_VERSION}; COMMIT")
         # A commit is not synced. It outlives the process, and a power cut can take only the last few.
         self._database.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=NORMAL; PRAGMA cache_size=-8192")

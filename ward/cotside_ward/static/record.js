@@ -1,9 +1,10 @@
 // A bed's record, in its dialog: the trend, the events, the exports, and closing it.
-import { $, alarmLabel, duration, element, say } from "./text.js";
+import { $, alarmLabel, duration, element, say, words } from "./text.js";
 
 const REFRESH_MS = 10_000;
 const PLOT = { left: 40, width: 720, heartTop: 14, heartHeight: 150, breathTop: 196, breathHeight: 50, stripTop: 256 };
 const TICK_MINUTES = { 1: 10, 6: 60, 24: 180 };
+const OUTCOMES = words({ recovered: "Recovered", no_recovery_seen: "Ended with no recovery seen" });
 
 let bed = null, latestRequest = 0;
 
@@ -63,7 +64,9 @@ function drawEvents(events) {
     const row = element("tr", "");
     const length = duration(1000 * event.length_s) + (event.ongoing ? " so far" : "");
     const cells = [moment(event.start_s), length, rate(event.lowest_bpm), rate(event.highest_bpm)];
+    const outcome = event.ongoing ? "Still raised" : (OUTCOMES.get(event.outcome) ?? event.outcome ?? "Not reported");
     row.append(element("td", alarmLabel(event), event.priority), ...cells.map((text) => element("td", text)));
+    row.append(element("td", outcome, event.outcome === "no_recovery_seen" ? "warning" : ""));
     return row;
   }));
   $("#events").hidden = !events.length;
