@@ -8,7 +8,7 @@ REGAINED_AFTER_S = 10.0  # Of unbroken signal. A burst of a few seconds must not
 
 
 class Coverage:
-    """A leaky bucket of missing seconds, with hysteresis: the signal is lost when it fills, and regained when it drains.
+    """A leaky bucket of missing seconds, with hysteresis: the signal is lost when it fills, and back when it drains.
 
     A plain share over a window cannot both notice scarce rates and let a dropout of just under `lost_after_s` pass.
     """

@@ -16,11 +16,11 @@ UNSET_AGE = (
 
 @dataclass(frozen=True)
 class Stay:
-    """It outlasts an empty cot and a restart. `id` is random, `age` is None if nobody set it, and `alarms` has the limits."""
+    """It outlasts an empty cot and a restart."""
 
-    id: str
-    age: str | None
-    alarms: Alarms
+    id: str  # Random, with nothing of the patient in it.
+    age: str | None  # None if nobody set it.
+    alarms: Alarms  # With the limits in force.
 
     def take(self, reading: Reading) -> Reading:
         """Judge a reading, and return it as this stay's."""
