@@ -276,7 +276,7 @@ def test_how_each_alarm_ended_in_an_outage_reaches_the_record_and_its_export(ope
     relay.stalled = True
     settings = Settings(broker=relay.url, ward="nicu", bed="3", state_dir=tmp_path)
     publisher = Publisher(settings, Login.of(settings))
-    for reading in scripted("BBWWWA" + "." * 130 + "W" * 10 + "T" * 8):
+    for reading in scripted("BBWWWA" + "." * 130 + "W" * 10 + "BB"):  # Only `history` has the first bradycardia's end.
         publisher.reading(replace(reading, boot="night", time=iso(began_s + reading.seq)), 0)
     publisher.close(clean=True)
     relay.close()
@@ -290,7 +290,7 @@ def test_how_each_alarm_ended_in_an_outage_reaches_the_record_and_its_export(ope
     with Box(broker.url, tmp_path):
         expect(page.locator(".hr")).to_have_text("140")
         expected = [
-            "!! Tachycardia", "Ended with no recovery seen", "! Signal lost", "Recovered",
+            "!!! Bradycardia", "Ended with no recovery seen", "! Signal lost", "Recovered",
             "!!! Apnoea", "Ended with no recovery seen", "!!! Bradycardia", "Recovered",
         ]  # fmt: skip
         wait_until(lambda: reopened_endings() == expected)
