@@ -12,7 +12,7 @@ import numpy as np
 
 from cotside.engines import Engine
 from cotside.engines.bundle import Models
-from cotside.locate.face import CHECK_EVERY_S
+from cotside.locate.face_crop import CHECK_EVERY_S
 from cotside_build.comparison import answers, infant_shifts, overlaps
 from cotside_build.samples import Clips, replay_together
 

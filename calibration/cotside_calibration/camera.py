@@ -13,7 +13,8 @@ import numpy as np
 from cotside.cameras.controls import FLICKER_FREE_US, SHORT_US, Camera, Controls
 from cotside.cameras.frame import Frame, Source
 from cotside.errors import InputError
-from cotside.locate.detector import Detector, Patient
+from cotside.locate.detector import Detector
+from cotside.locate.person import Person
 from cotside.numerics.boxes import Box, cut
 
 SETTLE_FRAMES = 8  # A new setting takes a few frames to reach the picture.
@@ -29,7 +30,7 @@ class Survey:
     measured: dict[str, float]
     advice: list[str]
     frame: Frame
-    patient: Patient
+    patient: Person
 
 
 def _skin(frame: Frame, face: Box) -> np.ndarray:
@@ -105,7 +106,7 @@ def _measure(frames: Iterator[Frame], face: Box | None) -> tuple[dict[str, float
     return {name: round(float(value), 4) for name, value in measured.items()}, frame
 
 
-def _advice(measured: dict[str, float], patient: Patient, controls: Controls | None) -> list[str]:
+def _advice(measured: dict[str, float], patient: Person, controls: Controls | None) -> list[str]:
     share, distance_mm = measured.get("face_share"), measured.get("distance_mm")
     gain, exposure_us = (controls.gain or 0, controls.exposure_us) if controls else (0, None)
     rules = (

@@ -23,20 +23,20 @@ from cotside.heart.methods import make_method
 from cotside.heart.reader import Estimate, HeartReader
 from cotside.heart.vanishing import PulseWatch
 from cotside.light.night_switch import Lighting
+from cotside.locate.crop import CROP
 from cotside.locate.detector import Detector
 from cotside.locate.fixed import FixedLocator
-from cotside.locate.patient import PatientLocator
+from cotside.locate.locator import PatientLocator
 from cotside.locate.region import Locator, Region
-from cotside.locate.rule import INFANT_AGES, Rule
 from cotside.locate.scene import SceneGrid
+from cotside.locate.selection import INFANT_AGES
 from cotside.locate.trace import TraceLocator
-from cotside.locate.tracker import CROP
 from cotside.reading import Light, Reading, Status
 from cotside.sample.sampler import MAX_SURROUND_FRAMES, Sampler
 from cotside.sample.window import Window
 from cotside.stay.alarms import LIMITS_BPM
 from cotside.timing.pacing import Pacing
-from cotside.timing.timeline import Timeline
+from cotside.timing.timeline import Arrival, Timeline
 
 log = logging.getLogger(__name__)
 
@@ -92,25 +92,23 @@ class Pipeline:
         arrival = self._timeline.place(frame)
         if arrival is None:
             return []
-        if not arrival.continuous:
+        if arrival.first or not arrival.bridged:
             self._lighting = Lighting(arrival.frame)
         with self._pacing.stage("scene"):
             lit = self._lighting.select(arrival.frame)
-            frame, self.frame, self._light = lit.frame, lit.frame, lit.light
-            if not arrival.continuous:
+            frame, relit = lit.frame, lit.changed or lit.light != self._light
+            self.frame, self._light = frame, lit.light
+            if arrival.first:
                 self._start_scene(frame)
-            elif self._scene is not None:
-                self._scene.update(frame, afresh=lit.changed)
-        if lit.changed:
-            self._locator.light_changed(frame)
-            self._breath.light_changed()
+            else:
+                self._carry_on(frame, arrival, relit)
         region = self._locator.update(frame)
         with self._pacing.stage("sampling"):
             self._sample(region)
         if self._scene is not None:
             with self._pacing.stage("breathing"):
                 self._breath.update(frame, region)
-        return [*map(_lost, arrival.lost), *map(self._read, self._timeline.ended())]
+        return [_lost(seq) if seq in arrival.lost else self._read(seq) for seq in self._timeline.ended()]
 
     def finish(self) -> list[Second]:
         """At the end of a recording: its last second, if that lacks only its closing frame."""
@@ -148,8 +146,25 @@ class Pipeline:
         self._heart = HeartReader(method, self._weights)
         self._watch = PulseWatch()
 
+    def _carry_on(self, frame: Frame, arrival: Arrival, relit: bool) -> None:
+        """A long gap or a change of light ends the window, and not the patient. Only a camera that has moved does."""
+        scene, ends_window = self._scene, relit or not arrival.bridged
+        if ends_window:
+            self._locator.end_window(frame.t_s)
+        if scene is None:
+            return
+        before = scene.latest
+        scene.update(frame, afresh=ends_window)
+        if arrival.gap_s:
+            self._breath.resume(frame.t_s, arrival.gap_s, arrival.bridged)
+        if relit:
+            self._locator.light_changed(frame)
+            self._breath.light_changed()
+        elif arrival.gap_s and scene.has_moved_since(before):
+            self._start_scene(frame)
+
     def _start_scene(self, frame: Frame) -> None:
-        """At the first frame and after a gap, nothing at all carries over."""
+        """Nothing at all carries over."""
         self.region, self._breath, method = Region(), BreathReader(), self._heart.method
         self._scene: SceneGrid | None = None
         self._locator: Locator = TraceLocator()
@@ -162,9 +177,8 @@ class Pipeline:
         if self._roi is not None:
             self._locator = FixedLocator(frame, frame.rectangle("roi", self._roi), self._scene, crop_size, self._pacing)
         else:
-            rule = Rule(self._age, self._zone and frame.rectangle("zone", self._zone))
-            detector = Detector(self._models.detector)
-            self._locator = PatientLocator(frame, detector, self._scene, rule, crop_size, self._pacing)
+            zone, detector = self._zone and frame.rectangle("zone", self._zone), Detector(self._models.detector)
+            self._locator = PatientLocator(frame, detector, self._scene, self._age, zone, crop_size, self._pacing)
 
 
 def _lost(seq: int) -> Second:

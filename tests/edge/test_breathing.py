@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from cotside import Frame, open_source
 from cotside.breath import breaths
+from cotside.locate.crop import Cropper
 from cotside.locate.region import Presence, Region
-from cotside.locate.tracker import Tracker
 from cotside.numerics.boxes import Box
 from cotside_calibration.phantom.clips import Clip
 from cotside_calibration.phantom.conditions import Light, Motion
@@ -116,7 +116,7 @@ def test_a_photograph_does_not_breathe(changes):
 def test_depth_exposes_a_cover_that_colour_cannot():
     plain, hidden = (Phantom(Clip(36, 1, depth=True, cover=cover, **SMALL)) for cover in (None, "half-face"))
     frame = next(iter(plain))
-    tracker = Tracker(frame, plain.face_at(0), 80, follow=True)
+    tracker = Cropper(frame, plain.face_at(0), 80, follow=True)
     tracker.update(replace(frame, depth_mm=next(iter(hidden)).depth_mm))
     assert tracker.covered[:, 3:].all()
     assert not tracker.covered[:, :2].any()

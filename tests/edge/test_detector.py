@@ -13,8 +13,8 @@ from cotside.engines.contract import INFANT, check_contract
 from cotside.engines.onnx_runtime import OnnxEngine
 from cotside.errors import InputError
 from cotside.locate.age import face_height_mm, infant_probability
-from cotside.locate.detector import Detector, Patient, is_part_of, sweep_views
-from cotside.locate.rule import INFANT_THRESHOLD
+from cotside.locate.detector import Detector, is_part_of, sweep_views
+from cotside.locate.person import INFANT_THRESHOLD, Person
 from cotside.locate.views import close_view
 from cotside.numerics.boxes import Box, iou
 from cotside_calibration.phantom.clips import Clip
@@ -61,7 +61,7 @@ def test_a_proposal_that_leads_to_a_known_face_is_given_up_early(detector):
     chin, frame = scene.face.place(Box(0, 0.2, 0.7, 0.7)), Frame(0, colour)
     passes, patient = passes_of(detector.confirm(chin), frame)
     assert (passes, iou(patient.face, scene.face) > 0.5) == (6, True)
-    assert passes_of(detector.confirm(chin, [patient.face]), frame) == (2, Patient(None, None))
+    assert passes_of(detector.confirm(chin, [patient.face]), frame) == (2, Person(None, None))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -103,7 +103,7 @@ def test_a_face_36_pixels_wide_is_found(detector, size, seed):
 
 
 def test_a_doubtful_face_within_reach_is_a_limb_unless_it_is_of_another_age():
-    infant, hand = Patient(Box(100, 100, 50, 60), None, 0.99), Patient(Box(160, 190, 35, 40, 0, 0.8), None, 0.9)
+    infant, hand = Person(Box(100, 100, 50, 60), None, 0.99), Person(Box(160, 190, 35, 40, 0, 0.8), None, 0.9)
     assert is_part_of(hand, infant)
     assert not is_part_of(hand, replace(infant, infant=0.02))
     assert not is_part_of(replace(hand, face=replace(hand.face, confidence=0.98)), infant)

@@ -8,8 +8,6 @@ import pytest
 from cotside import Frame, Monitor
 from cotside.engines.bundle import Models
 from cotside.errors import InputError
-from cotside.locate.rule import Rank, Rule
-from cotside.numerics.boxes import Box
 from cotside.pipeline import Pipeline
 from cotside_calibration.phantom.clips import Clip, Visitor
 from cotside_calibration.phantom.scenes import Pose
@@ -19,26 +17,6 @@ from support.cots import INFANT_BPM, STORIES, beside_video, cot, not_the_infants
 
 SMALL = {"width": 224, "height": 168, "fps": 15}
 TWIN = Visitor("twin", 0, hr_bpm=170, rr_bpm=55)
-
-
-@pytest.mark.parametrize(
-    ("age", "infant", "rank"),
-    [
-        ("neonate", 0.9, Rank.PREFERRED),
-        ("neonate", 0.1, Rank.NEVER),
-        ("infant", 0.1, Rank.NEVER),
-        ("neonate", None, Rank.IF_ALONE),
-        (None, 0.9, Rank.PREFERRED),
-        (None, 0.1, Rank.IF_ALONE),
-        ("child", 0.1, Rank.IF_ALONE),
-        ("adult", 0.1, Rank.PREFERRED),
-        ("adult", 0.9, Rank.IF_ALONE),
-    ],
-)
-def test_the_rule(age, infant, rank):
-    rule = Rule(age, zone=Box(50, 50, 100, 100))
-    assert rule.rank(Box(90, 50, 40, 40), infant) is rank
-    assert rule.rank(Box(110, 50, 40, 40), infant) is Rank.NEVER
 
 
 @pytest.mark.parametrize(("number", "name"), list(enumerate(STORIES)))

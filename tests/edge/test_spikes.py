@@ -17,7 +17,7 @@ from cotside.commands import analyze
 from cotside.engines.live import LiveModels
 from cotside.errors import InputError
 from cotside.locate.detector import Detector
-from cotside.locate.face import FaceTrack
+from cotside.locate.face_crop import FaceCrop
 from cotside.locate.scene import SceneGrid
 from cotside.service import Service
 from cotside.settings import Settings
@@ -71,18 +71,18 @@ def test_the_services_detector_takes_a_second_core_if_there_is_one_and_answers_t
 def test_a_settled_face_is_checked_less_often_until_anything_covers_it(frames):
     detector = Detector(models().detector)
     patient = detector.detect(frames[0])
-    face = FaceTrack(frames[0], patient.face, patient.thorax, patient.infant, detector, 80)
+    face = FaceCrop(frames[0], patient.face, 80)
     checks_s = []
     for frame in frames:
         if frame.t_s > 7:
-            x, y = map(round, face.tracker.box.point(-0.4, -0.4))
-            reach = round(0.12 * face.tracker.box.w)
+            x, y = map(round, face.box.point(-0.4, -0.4))
+            reach = round(0.12 * face.box.w)
             colour = frame.colour.copy()
             colour[y - reach : y + reach, x - reach : x + reach] //= np.array([1, 2, 1], np.uint8)
             frame = Frame(frame.t_s, colour)
-        face.tracker.update(frame)
+        face.update(frame)
         if face.is_due(frame.t_s, shed=False):
-            face.check(frame, under_hand=False)
+            face.found(frame, face.look(frame, detector).face, under_hand=False)
             checks_s.append(frame.t_s)
     gaps_s = np.diff(checks_s)
     assert gaps_s.max() == pytest.approx(1.5, abs=0.04)

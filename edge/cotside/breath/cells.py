@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from cotside.locate.scene import CHANGED
+from cotside.numerics.quantiles import median
+
 ROWS = 12  # A chest then spans several cells, and each cell has enough pixels to average the noise away.
 SURVEY_EVERY = 10  # Measurements. A surface's slopes and texture change slowly, so they are reused for a second.
 NEIGHBOURS = np.ones((3, 3), np.uint8)
@@ -69,6 +72,12 @@ def _slopes(plane: np.ndarray) -> list[np.ndarray]:
     return [cv2.Sobel(plane, cv2.CV_32F, *order, scale=1 / 8) for order in ((1, 0), (0, 1))]
 
 
+def _changed(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The cells whose brightness has changed, beyond any change of the light."""
+    change = np.log((after + BLACK_LEVEL) / (before + BLACK_LEVEL))
+    return np.abs(change - median(change.ravel())) > CHANGED
+
+
 class DepthCells:
     """Each cell has one channel, in millimetres towards the camera."""
 
@@ -77,7 +86,7 @@ class DepthCells:
     def __init__(self) -> None:
         self._count = 0
 
-    def measure(self, depth_mm: np.ndarray, renewal: float) -> Cells:
+    def measure(self, depth_mm: np.ndarray, renewal: float, after_gap: bool) -> Cells:
         """`renewal` is the share of the way that the resting place moves towards this picture."""
         stride = max(1, len(depth_mm) // DEPTH_ROWS)
         depth = depth_mm[::stride, ::stride].astype(np.float32)
@@ -127,7 +136,7 @@ class PictureCells:
     def __init__(self) -> None:
         self._count = 0
 
-    def measure(self, colour: np.ndarray, renewal: float) -> Cells:
+    def measure(self, colour: np.ndarray, renewal: float, after_gap: bool) -> Cells:
         # One channel, so that a lamp of any colour only scales it; and red, where the pulse is weakest.
         red = cv2.extractChannel(colour, 0)
         while len(red) > PICTURE_ROWS:
@@ -135,15 +144,17 @@ class PictureCells:
         near, level = (cv2.boxFilter(red, cv2.CV_32F, (side, side)) for side in CONTRAST_SIDES)
         contrast: np.ndarray = cv2.divide(cv2.subtract(near, level), level + BLACK_LEVEL)
         if self._count == 0:
-            self._last, self._template, self._movement = contrast, contrast.copy(), np.zeros(1, np.float32)
-            self._centres = _centres(contrast)
+            self._movement, self._centres, self._level = np.zeros(1, np.float32), _centres(contrast), level
+        if self._count == 0 or after_gap:
+            self._last, self._template, self._count = contrast, contrast.copy(), 0
         novelty = _cell_means(np.square(contrast - self._template))
         cv2.accumulateWeighted(contrast, self._template, TEMPLATE_RENEWAL)
         slopes, change = _slopes(self._template), self._last - contrast
         if self._count % SURVEY_EVERY == 0:
             self._survey(slopes, level)
-        self._last, self._count = contrast, self._count + 1
-        disturbed = novelty > self._max_novelty
+        # Over a gap, a body that only sways shifts too far for its texture to be compared.
+        disturbed = _changed(_cell_means(self._level), _cell_means(level)) if after_gap else novelty > self._max_novelty
+        self._last, self._level, self._count = contrast, level, self._count + 1
         step = cv2.merge([_cell_means(slope * change) for slope in slopes]) * (self._gain * ~disturbed)[..., None]
         movement = (1 - renewal) * self._movement + step
         travelled = np.abs(movement) > MAX_TRAVEL

@@ -193,7 +193,8 @@ def _as_chest(found: _Rhythm, movement: Movement, clues: Clues, known: Chest | N
     if harmonics.has_steady_overtones(wave, found.cycles):
         smooth = breaths.without_overtones(wave, period_s)
         ages_s = breath_ages_s(smooth, size_of(smooth, period_s) * usual_size / size, period_s)
-    count = count_breaths(wave, ages_s, period_s, found.quality)
+    unseen = [(movement.end_s - began_s, movement.end_s - ended_s) for began_s, ended_s in movement.gaps_s]
+    count = count_breaths(wave, ages_s, period_s, found.quality, unseen)
     if count is None or count.confidence < MIN_CONFIDENCE or not MIN_BPM - 0.5 <= 60 / count.period_s <= MAX_BPM + 2:
         return None
     if _has_other_cause(found, size, movement, clues):

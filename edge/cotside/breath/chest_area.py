@@ -10,7 +10,7 @@ import numpy as np
 
 from cotside.breath.cells import NEIGHBOURS
 from cotside.breath.movement import WINDOW_S
-from cotside.locate.face import body_of
+from cotside.locate.person import Person
 from cotside.locate.region import Presence, Region
 from cotside.numerics.boxes import Box
 
@@ -68,7 +68,7 @@ class ChestArea:
             grown = [replace(box, w=box.w + cell, h=box.h + cell).contains(x, y) for box in boxes]
             return np.any([np.zeros(x.shape, bool), *grown], axis=0)
 
-        chest = body_of(face, self._thorax) if face else self._thorax
+        chest = Person(face, self._thorax).body if face else self._thorax
         own = touched(chest.place(AROUND_CHEST)) if chest else touched()
         preference = own.astype(float) if chest else np.ones(x.shape)
         if face is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,16 +75,24 @@ def breath_ages_s(wave: np.ndarray, size: float, period_s: float) -> np.ndarray:
     return (len(wave) - 1) / BREATH_HZ - breaths.breath_times(wave, SWING * size, period_s)
 
 
-def count_breaths(wave: np.ndarray, ages_s: np.ndarray, period_s: float, quality: Quality) -> Count | None:
-    """The rate since the last pause, or None with too few breaths. `period_s` is what the spectrum gave."""
+def count_breaths(
+    wave: np.ndarray, ages_s: np.ndarray, period_s: float, quality: Quality, unseen: Sequence[tuple[float, float]] = ()
+) -> Count | None:
+    """The rate since the last pause, or None with too few breaths. `period_s` is what the spectrum gave.
+
+    `unseen` holds the ages at which each gap in the frames began and ended. An interval that touches one is left out.
+    """
     pauses = np.flatnonzero(-np.diff(ages_s) > PAUSE_S)
     ages_s = ages_s[pauses[-1] + 1 :] if len(pauses) else ages_s
     ages_s = ages_s[-max(int((ages_s <= RATE_OVER_S).sum()), MIN_BREATHS) :]
-    gaps_s = -np.diff(ages_s)
-    if len(gaps_s) < (3 if period_s < SLOW_PERIOD_S else 2):
+    intervals_s = -np.diff(ages_s)
+    for began_s, ended_s in unseen:
+        intervals_s[(ages_s[:-1] > ended_s - period_s / 2) & (ages_s[1:] < began_s)] = 0
+    intervals_s = intervals_s[intervals_s > 0]
+    if len(intervals_s) < (3 if period_s < SLOW_PERIOD_S else 2):
         return None
-    counted_s, counted = float(gaps_s.mean()), slice(-int(ages_s[0] * BREATH_HZ), None)
-    raggedness = float(np.abs(np.log(gaps_s / median(gaps_s))).mean()) + FEW_INTERVALS / len(gaps_s)
+    counted_s, counted = float(intervals_s.mean()), slice(-int(ages_s[0] * BREATH_HZ), None)
+    raggedness = float(np.abs(np.log(intervals_s / median(intervals_s))).mean()) + FEW_INTERVALS / len(intervals_s)
     slow_allowance = SLOW_ALLOWANCE if quality.in_depth or quality.has_head else UNAIDED_SLOW_ALLOWANCE
     allowance = np.interp(60 / counted_s, SLOW_TO_FAST_BPM, (slow_allowance, 1))
     jolt = np.abs(breaths.in_band(wave, period_s)[counted]).max() / (size_of(wave, period_s) + 1e-9)

@@ -30,6 +30,7 @@ class Movement:
     min_size: float  # The root mean square of the shallowest breathing.
     frame_size: tuple[int, int]  # Width and height.
     focal_px: float
+    gaps_s: tuple[tuple[float, float], ...] = ()  # The start and end of each gap, over which every channel rests.
 
     @property
     def in_depth(self) -> bool:
@@ -53,7 +54,7 @@ class _Grid:
     def __init__(self, t_s: float, row: np.ndarray) -> None:
         self._rows = np.zeros((int(WINDOW_S * BREATH_HZ), len(row)), np.float32)
         self._first = self._next = math.ceil(t_s * BREATH_HZ)
-        self._t_s, self._row = t_s, row
+        self._t_s, self._row, self._offset = t_s, row, np.zeros_like(row)
 
     def __len__(self) -> int:
         return min(self._next - self._first, len(self._rows))
@@ -62,7 +63,10 @@ class _Grid:
     def end_s(self) -> float:
         return (self._next - 1) / BREATH_HZ
 
-    def add(self, t_s: float, row: np.ndarray) -> None:
+    def add(self, t_s: float, row: np.ndarray, renewal: float, after_gap: bool) -> None:
+        """What moved in a gap is left out, since the step that it makes could pass for a breath."""
+        self._offset = self._row - row if after_gap else (1 - renewal) * self._offset
+        row = row + self._offset
         while self._next / BREATH_HZ <= t_s:
             share = (self._next / BREATH_HZ - self._t_s) / (t_s - self._t_s)
             self._rows[self._next % len(self._rows)] = self._row + share * (row - self._row)
@@ -81,6 +85,8 @@ class MovementRecorder:
         self._last_depth: np.ndarray | None = None
         self._last_region, self._head = Region(), np.zeros(3)
         self._shape: tuple[int, ...] = ()
+        self._gaps_s: list[tuple[float, float]] = []
+        self._after_gap = False
 
     @property
     def span_s(self) -> float:
@@ -88,6 +94,10 @@ class MovementRecorder:
 
     def clear(self) -> None:
         self._grid = None
+
+    def resume(self) -> None:
+        """Call it before the first frame after a gap."""
+        self._after_gap = True
 
     def forget_picture(self) -> None:
         if isinstance(self._meter, PictureCells):
@@ -110,15 +120,20 @@ class MovementRecorder:
         if picture.shape != self._shape:  # Depth has two axes and colour three, so this is also a change of source.
             self._meter, self._grid, self._shape = kind(), None, picture.shape
         renewal = min(1.0, float(step_s) / REST_S)  # A NumPy time would turn the pictures into doubles.
-        cells = self._meter.measure(picture, renewal)
+        after_gap, self._after_gap = self._after_gap, False
+        cells = self._meter.measure(picture, renewal, after_gap)
         self._head = (1 - renewal) * self._head + _head_step(self._last_region, region)
         self._measured_s, self._last_depth, self._last_region = frame.t_s, depth_mm, region
         self._surface, self._frame = cells.surface, frame
         row = np.concatenate([cells.movement.ravel(), self._head], dtype=np.float32)
         if self._grid is None:
-            self._grid = _Grid(frame.t_s, row)
-        else:
-            self._grid.add(frame.t_s, row)
+            self._grid, self._gaps_s = _Grid(frame.t_s, row), []
+            return cells
+        if after_gap:
+            self._gaps_s = [gap for gap in self._gaps_s if gap[1] > frame.t_s - WINDOW_S] + [
+                (frame.t_s - step_s, frame.t_s)
+            ]
+        self._grid.add(frame.t_s, row, renewal, after_gap)
         return cells
 
     def window(self) -> Movement:
@@ -132,6 +147,7 @@ class MovementRecorder:
             self._meter.min_size,
             (width, height),
             self._frame.focal_px or USUAL_FOCAL_WIDTHS * width,
+            tuple(self._gaps_s),
         )
 
 

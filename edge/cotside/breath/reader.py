@@ -4,6 +4,7 @@
     Region -> chest area ----------^
 
 Once breathing is found its cells are remembered, and stillness there is a pause.
+Times here leave out the gaps that were too long to bridge, so such a gap neither ends a pause nor adds to it.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from cotside.breath.cells import Cells
 from cotside.breath.chest import MAX_PACE_CHANGE, RECENT, SWAMPING_SWAY, Chest, Clues, Parts, find_chest, waves_of
 from cotside.breath.chest_area import ChestArea
 from cotside.breath.counting import PAUSE_S, breath_ages_s, overdue_s, size_of
-from cotside.breath.movement import Movement, MovementRecorder
+from cotside.breath.movement import WINDOW_S, Movement, MovementRecorder
 from cotside.cameras.frame import Frame
 from cotside.locate.region import Presence, Region
 from cotside.numerics.quantiles import median
@@ -59,8 +60,11 @@ class BreathReader:
         self._chest: Chest | None = None  # None only while searching.
         self._hidden_s: float | None = None  # When the chest went out of sight.
         self._arrival_s = -math.inf  # When something last came or went.
+        self._unseen_s = 0.0  # The length of all the long gaps so far.
+        self._resumed_s = -math.inf  # When the last of them ended.
 
     def update(self, frame: Frame, region: Region) -> None:
+        frame = frame.at(frame.t_s - self._unseen_s) if self._unseen_s else frame
         self._note(frame.t_s, region)
         cells = self._recorder.add(frame, region)
         if cells is not None and np.count_nonzero(cells.disturbed) >= ARRIVAL_CELLS:
@@ -70,11 +74,19 @@ class BreathReader:
         elif cells is not None and self._chest is not None:
             self._watch(self._chest, cells, frame.t_s)
 
+    def resume(self, t_s: float, gap_s: float, bridged: bool) -> None:
+        """Call it before the first frame after a gap."""
+        self._recorder.resume()
+        if not bridged:
+            self._unseen_s += gap_s - 1 / BREATH_HZ
+            self._resumed_s = self._entered_s = t_s - self._unseen_s
+
     def light_changed(self) -> None:
         """The picture has changed between colour and infrared, and cannot be compared with the last. Depth can."""
         self._recorder.forget_picture()
 
     def read(self, end_s: float, region: Region, hr_bpm: float | None) -> Breath:
+        end_s -= self._unseen_s
         self._note(end_s, region)
         if self._recorder.span_s < MIN_WINDOW_S or self._hidden_s is not None:
             return Breath()
@@ -93,9 +105,13 @@ class BreathReader:
             self._search()
             return Breath()
         clues = Clues(places, region.face, hr_bpm)
-        found = find_chest(movement, clues, known)
+        # A chest may be found across a long gap, but a rate comes only from what was seen since.
+        unbroken_s = min(end_s - self._resumed_s, WINDOW_S)
+        fresh = movement.last(round(unbroken_s * BREATH_HZ)) if unbroken_s >= MIN_WINDOW_S else None
+        found = find_chest(fresh or movement, clues, known)
         if found is not None and (known is not None or has_body or body_mask.is_body(movement, found.weights.ravel())):
-            return self._take(found, end_s)
+            breath = self._take(found, end_s)
+            return breath if fresh else replace(breath, bpm=None, confidence=0.0)
         # In a picture, an empty cot can look like a still chest.
         if known is not None and (has_body or movement.in_depth):
             return self._without_rate(known, movement, clues, end_s)

@@ -1,1 +1,1 @@
-"""Who the patient is, and where: frames in, regions out."""
+"""Who the patient is, and where: frames in, regions out. Begin at locator.py."""

@@ -21,7 +21,7 @@ class ArmWatch:
         self.cells = np.zeros(grid.shape, bool)
         self.areas: tuple[Box, ...] = ()
 
-    def update(self, reach: Box | None, touched: Box | None) -> None:
+    def update(self, reach: Box | None = None, touched: Box | None = None) -> None:
         """Called once a second. An arm must enter beyond the patient's own `reach`, and come to `touched`."""
         grid = self._grid
         self.cells = np.zeros(grid.shape, bool)

@@ -17,13 +17,14 @@ from cotside.cameras.frame import Frame
 from cotside.engines import Engine
 from cotside.engines.contract import INFANT
 from cotside.locate.age import infant_probability
+from cotside.locate.person import NOBODY, Person
 from cotside.locate.views import chest_view, close_view, cut_view, view_tensor
 from cotside.numerics.boxes import Box, blend, iou
 
 # These are chosen on real photographs of sleeping infants and of rooms (see docs/detection.md).
 FACE_THRESHOLD = 0.87
 # A sure thorax below it vouches for a doubtful face, such as one half sunk in the mattress.
-FACE_WITH_BODY_THRESHOLD, VOUCHING_THORAX = 0.45, 0.72
+DOUBTFUL_FACE, VOUCHING_THORAX = 0.45, 0.72
 SURE_FACE = 0.93  # A hand or a knee hardly ever scores this, so such a face counts even right beside another.
 THORAX_THRESHOLD = 0.35  # Below a face, which vouches for it.
 BODY_THRESHOLD = 0.8  # For a thorax alone, which folded bedding can resemble.
@@ -64,16 +65,6 @@ class Sighting:
 
     def face_near(self, expected: Box) -> Box | None:
         return next((face for face in self.faces if same_place(face, expected)), None)
-
-
-@dataclass(frozen=True)
-class Patient:
-    face: Box | None
-    thorax: Box | None
-    infant: float | None = None  # The probability of being an infant, from a detector that tells ages.
-
-
-NOBODY = Patient(None, None)
 
 
 def same_place(a: Box, b: Box) -> bool:
@@ -121,13 +112,13 @@ class Detector:
                     sighting.infants[box] = infant_probability(by_look, box, frame) if kind == 0 else by_look
         return sighting
 
-    def detect(self, frame: Frame) -> Patient:
+    def detect(self, frame: Frame) -> Person:
         """Search a single picture to the end. It has no next frame to wait for, so it is swept twice."""
         height, width = frame.colour.shape[:2]
         views = sweep_views(width, height)
         return choose(self.everyone(frame, views + [replace(view, angle_deg=180) for view in views]), width, height)
 
-    def everyone(self, frame: Frame, views: list[Box], known: Sequence[Box] = ()) -> list[Patient]:
+    def everyone(self, frame: Frame, views: list[Box], known: Sequence[Box] = ()) -> list[Person]:
         """A whole `search` of one frame."""
         steps = self.search(views, known)
         try:
@@ -137,7 +128,7 @@ class Detector:
         except StopIteration as done:
             return list(done.value)
 
-    def search(self, views: list[Box], known: Sequence[Box] = ()) -> Steps[list[Patient]]:
+    def search(self, views: list[Box], known: Sequence[Box] = ()) -> Steps[list[Person]]:
         """Everyone found in `views`: those with a face, the surest first, and then bodies whose face is hidden.
 
         `known` holds the faces or thoraxes of people who need not be found again.
@@ -158,24 +149,24 @@ class Detector:
                     found.append(body)
         return found
 
-    def _with_faces(self, proposals: list[Box], known: Sequence[Box]) -> Steps[list[Patient]]:
-        confirmed: dict[Box, Patient] = {}
+    def _with_faces(self, proposals: list[Box], known: Sequence[Box]) -> Steps[list[Person]]:
+        confirmed: dict[Box, Person] = {}
 
         def is_new(face: Box) -> bool:
             return not _is_among(face, (*known, *confirmed))
 
         for proposal in list(filter(is_new, proposals))[:PROPOSALS]:
             if is_new(proposal):
-                patient = yield from self.confirm(proposal, (*known, *confirmed))
-                if patient.face and is_new(patient.face):
-                    confirmed[patient.face] = patient
-        found: list[Patient] = []
+                person = yield from self.confirm(proposal, (*known, *confirmed))
+                if person.face and is_new(person.face):
+                    confirmed[person.face] = person
+        found: list[Person] = []
         for face in sorted(confirmed, key=lambda face: -face.confidence):
             if not any(is_part_of(confirmed[face], surer) for surer in found):
                 found.append(confirmed[face])
         return found
 
-    def confirm(self, proposal: Box, known: Sequence[Box] = ()) -> Steps[Patient]:
+    def confirm(self, proposal: Box, known: Sequence[Box] = ()) -> Steps[Person]:
         """Turn a rough face box upright, and judge it by the mean of several close looks, and by the body below.
 
         A chin or an ear often leads to a face that is `known` already, and is then given up.
@@ -194,7 +185,7 @@ class Detector:
                 return NOBODY
             if zoom < 1.2:
                 thoraxes += sighting.thoraxes_of(face, ages[-1])[:1]
-        if face.confidence < FACE_WITH_BODY_THRESHOLD or _too_small(face, frame):
+        if face.confidence < DOUBTFUL_FACE or _too_small(face, frame):
             return NOBODY
         infant = _mean_age(ages[1:])
         for mirrored in (False, True) if thoraxes else ():
@@ -204,9 +195,9 @@ class Detector:
         thorax_score = thorax.confidence if thorax else 0.0
         if face.confidence < FACE_THRESHOLD and thorax_score < VOUCHING_THORAX:
             return NOBODY
-        return Patient(face, thorax if thorax_score >= THORAX_THRESHOLD else None, infant)
+        return Person(face, thorax if thorax_score >= THORAX_THRESHOLD else None, infant)
 
-    def _confirm_body(self, proposal: Box) -> Steps[Patient]:
+    def _confirm_body(self, proposal: Box) -> Steps[Person]:
         """The same for a thorax with no face to vouch for it."""
         thorax, looks, ages = proposal, [], []
         for mirrored in (False, True, False):
@@ -219,7 +210,7 @@ class Detector:
             thorax = _settled(looks)
             if len(looks) > 1 and (thorax.confidence + 1) / 2 < BODY_THRESHOLD:  # Not even a perfect look would do.
                 return NOBODY
-        return Patient(None, thorax, _mean_age(ages[1:])) if thorax.confidence >= BODY_THRESHOLD else NOBODY
+        return Person(None, thorax, _mean_age(ages[1:])) if thorax.confidence >= BODY_THRESHOLD else NOBODY
 
 
 def _is_among(face: Box, others: Sequence[Box]) -> bool:
@@ -230,31 +221,32 @@ def _too_small(face: Box, frame: Frame) -> bool:
     return face.w < SMALLEST_FACE_PX * frame.scale or face.h < SMALLEST_FACE_SHARE * min(frame.colour.shape[:2])
 
 
-def is_part_of(doubtful: Patient, person: Patient) -> bool:
+def is_part_of(doubtful: Person, person: Person) -> bool:
     """Whether a face is more likely to be a `person`'s ear, hand, knee or whole body than someone else's face."""
     face, own = doubtful.face, person.face
     if face is None or own is None or face.confidence >= SURE_FACE:
         return False
     if face.contains(own.cx, own.cy) or own.contains(face.cx, face.cy):
         return True
-    return _alike_in_age(doubtful, person) and math.hypot(face.cx - own.cx, face.cy - own.cy) < LIMB_REACH * own.h
+    return (
+        not doubtful.differs_in_age(person, AGE_MISMATCH)
+        and math.hypot(face.cx - own.cx, face.cy - own.cy) < LIMB_REACH * own.h
+    )
 
 
-def _has_head_of(body: Patient, person: Patient) -> bool:
+def _has_head_of(body: Person, person: Person) -> bool:
     """A pillow beside a face can pass for a second body under it."""
     if body.thorax is None or person.face is None:
         return False
-    return body.thorax.place(HEAD_END).contains(person.face.cx, person.face.cy) and _alike_in_age(body, person)
+    return body.thorax.place(HEAD_END).contains(person.face.cx, person.face.cy) and not body.differs_in_age(
+        person, AGE_MISMATCH
+    )
 
 
-def _alike_in_age(a: Patient, b: Patient) -> bool:
-    return a.infant is None or b.infant is None or abs(a.infant - b.infant) < AGE_MISMATCH
-
-
-def _is_claimed(thorax: Box, found: list[Patient], known: Sequence[Box]) -> bool:
+def _is_claimed(thorax: Box, found: list[Person], known: Sequence[Box]) -> bool:
     """Whether it is the body of someone who has been found already."""
-    bodies = (*known, *(patient.thorax for patient in found if patient.thorax))
-    bare_faces = (*known, *(patient.face for patient in found if patient.face and not patient.thorax))
+    bodies = (*known, *(person.thorax for person in found if person.thorax))
+    bare_faces = (*known, *(person.face for person in found if person.face and not person.thorax))
     overlaps = any(same_place(thorax, body) or iou(thorax, body) > SAME_BODY_IOU for body in bodies)
     return overlaps or any(belongs(thorax, face) for face in bare_faces)
 
@@ -283,12 +275,12 @@ def central_score(face: Box, width: int, height: int) -> float:
     return face.confidence - OFF_CENTRE_COST * math.hypot(face.cx / width - 0.5, face.cy / height - 0.5)
 
 
-def choose(found: list[Patient], width: int, height: int) -> Patient:
+def choose(found: list[Person], width: int, height: int) -> Person:
     """Of about equally sure faces, an infant's, and the most central."""
 
-    def merit(patient: Patient) -> float:
-        face = patient.face
-        return -1.0 if face is None else central_score(face, width, height) + INFANT_BONUS * (patient.infant or 0)
+    def merit(person: Person) -> float:
+        face = person.face
+        return -1.0 if face is None else central_score(face, width, height) + INFANT_BONUS * (person.infant or 0)
 
     return max(found, key=merit, default=NOBODY)
 

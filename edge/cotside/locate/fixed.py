@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from cotside.cameras.frame import Frame
 from cotside.locate.arms import ArmWatch
+from cotside.locate.crop import HALF_COVERED, LOST_MATCH, Cropper
 from cotside.locate.region import Presence, Region, new_region_id
 from cotside.locate.scene import SceneGrid
-from cotside.locate.tracker import HALF_COVERED, LOST_MATCH, Tracker
 from cotside.numerics.boxes import Box
 from cotside.timing.pacing import Pacing
 
@@ -18,48 +18,51 @@ class FixedLocator:
     """Whatever stays in the place is measured. When that changes, the measurement stops at once and starts afresh."""
 
     def __init__(self, frame: Frame, box: Box, grid: SceneGrid, crop_size: int, pacing: Pacing) -> None:
-        self._tracker = Tracker(frame, box, crop_size, follow=False)
+        self._cropper = Cropper(frame, box, crop_size, follow=False)
         self._grid, self._pacing, self._patient_id = grid, pacing, new_region_id()
         self.light_changed(frame)
 
     def update(self, frame: Frame) -> Region:
         with self._pacing.stage("sampling"):
-            self._tracker.update(frame)
+            self._cropper.update(frame)
         return self._region()
 
     def after_reading(self, frame: Frame, had_rate: bool) -> Region:
-        box = self._tracker.box
+        box = self._cropper.box
         self._arms.update(box.place(Box(0, 0, REACH, REACH)), box)
         if not self._emptied():
-            self._textured = self._tracker.match > TEXTURED_MATCH
+            self._textured = self._cropper.match > TEXTURED_MATCH
         elif not self._arms.areas:
             self._start_afresh(frame)
         return self._region()
+
+    def end_window(self, t_s: float) -> None:
+        self._id = new_region_id()
 
     def light_changed(self, frame: Frame) -> None:
         self._arms = ArmWatch(self._grid)
         self._start_afresh(frame)
 
     def _start_afresh(self, frame: Frame) -> None:
-        self._tracker.rekey(frame)
+        self._cropper.rekey(frame)
         self._id, self._scene, self._textured = new_region_id(), self._grid.latest, False
 
     def _emptied(self) -> bool:
-        tracker = self._tracker
+        cropper = self._cropper
         return bool(
-            tracker.covered.mean() > HALF_COVERED
-            or (self._textured and tracker.match < LOST_MATCH)
-            or self._grid.changed_since(self._scene)[self._grid.middle(tracker.box)].mean() > HALF_COVERED
+            cropper.covered.mean() > HALF_COVERED
+            or (self._textured and cropper.match < LOST_MATCH)
+            or self._grid.changed_since(self._scene)[self._grid.middle(cropper.box)].mean() > HALF_COVERED
         )
 
     def _region(self) -> Region:
-        tracker, handled = self._tracker, bool(self._arms.areas)
+        cropper, handled = self._cropper, bool(self._arms.areas)
         return Region(
             self._id,
             Presence.SEEN,
             "roi",
-            tracker.box,
-            tracker.crop,
+            cropper.box,
+            cropper.crop,
             others=self._arms.areas,
             patient_id=self._patient_id,
             lost=self._emptied(),

@@ -19,7 +19,7 @@ new_region_id = itertools.count(1).__next__  # No two regions share an id, even 
 class Presence(Enum):
     """What is known of the patient, apart from any pulse."""
 
-    UNKNOWN = auto()  # The first search has not ended.
+    UNKNOWN = auto()  # It is dark, or the first search has not ended.
     ABSENT = auto()
     HIDDEN = auto()  # A body is there, but no face.
     AMBIGUOUS = auto()  # Two people could each be the patient.
@@ -51,7 +51,7 @@ class Region:
     head_path: np.ndarray | None = None  # The face's own movement, as in `Crop.path`.
     others: tuple[Box, ...] = ()  # Where other people are: each box takes in a head, a chest or an arm.
     zone: Box | None = None  # Nothing outside it is the patient.
-    # It changes whenever the patient may be another. Unlike `id`, it outlasts a hidden face and a change of light.
+    # The patient's track, or 0. Unlike `id`, it outlasts a hidden face, a gap and a change of light.
     patient_id: int = 0
     lost: bool = False  # The face has just gone from the box, and the detector has yet to confirm it.
     carer: bool = False  # Someone else is at the cot.
@@ -64,6 +64,9 @@ class Locator(Protocol):
 
     def after_reading(self, frame: Frame, had_rate: bool) -> Region:
         """Called once a second, with the one value that flows back through the pipeline."""
+
+    def end_window(self, t_s: float) -> None:
+        """Called at a long gap or a change of light, while the scene is still the one from before it."""
 
     def light_changed(self, frame: Frame) -> None:
         """Called before `update` on the first frame in colour after infrared, or the reverse."""

@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from cotside.cameras.frame import Frame
+from cotside.light.brightness import is_dark
 from cotside.numerics.boxes import Box
 from cotside.numerics.resampling import PULSE_HZ, History
 
@@ -15,12 +16,19 @@ PLACE_CHANGED = 0.35  # With more of its cells changed than this, whatever lay i
 # White clothes on a white sheet hardly change a cell. Where a place has this much contrast in log brightness, its
 # pattern must also keep this share of its strength.
 PATTERNED, SAME_PATTERN = 0.03, 0.25
+TILE, MOVED_SHARE = 5, 0.6
 HAND_ON_FACE = 0.25  # The share of the face's cells.
 
 
 def hue(colour: np.ndarray) -> np.ndarray:
     logs = np.log(colour + 4)
     return logs - logs.mean(-1, keepdims=True)
+
+
+def _keeps_pattern(earlier: np.ndarray, latest: np.ndarray) -> bool | None:
+    """None for cells that had no pattern."""
+    before, now = (logs - logs.mean() for logs in (np.log(cells[..., 1].ravel() + 8) for cells in (earlier, latest)))
+    return None if before.std() < PATTERNED else bool(before @ now > SAME_PATTERN * (before @ before))
 
 
 class SceneGrid:
@@ -86,8 +94,19 @@ class SceneGrid:
         cells = self.middle(place)
         if self.changed_since(earlier)[cells].mean() >= PLACE_CHANGED:
             return False
-        before, now = (logs - logs.mean() for logs in (np.log(scene[cells, 1] + 8) for scene in (earlier, self.latest)))
-        return bool(before.std() < PATTERNED or before @ now > SAME_PATTERN * (before @ before))
+        return _keeps_pattern(earlier[cells], self.latest[cells]) is not False
+
+    def has_moved_since(self, earlier: np.ndarray) -> bool:
+        """Whether the camera shows another view. People come and go, so it takes a change nearly everywhere."""
+        if is_dark(earlier) or is_dark(self.latest):
+            return False
+        tiles = [
+            np.s_[y : y + TILE, x : x + TILE]
+            for y in range(0, self.shape[0], TILE)
+            for x in range(0, self.shape[1], TILE)
+        ]
+        kept = [_keeps_pattern(earlier[tile], self.latest[tile]) for tile in tiles]
+        return kept.count(False) > MOVED_SHARE * len(kept)
 
     def entering(self, cells: np.ndarray, where: np.ndarray) -> list[np.ndarray]:
         """The connected parts of `cells` that meet the frame's edge somewhere in `where`."""

@@ -100,12 +100,12 @@ def is_pulsing(grid: SceneGrid, face: Box, end_s: float) -> bool:
     return clear and (grid.grey or _is_blood(change, spectra.nearest(bpm)))
 
 
-def pulsing_with(grid: SceneGrid, face: Box, last_rate_s: float) -> np.ndarray:
-    """The cells that kept step with `face` while it gave a rate. There are none if that was too long ago."""
+def pulsing_with(grid: SceneGrid, face: Box, last_rate_s: float) -> np.ndarray | None:
+    """The cells that kept step with `face` while it gave a rate. None if that was too long ago to tell."""
     end_s = last_rate_s - 1  # The face may have gone just before its last rate.
     frames = int((end_s - grid.history.times_s[0]) * PULSE_HZ)
     if grid.grey or frames < SEARCH_FRAMES * 3 // 4:
-        return np.zeros(grid.shape, bool)
+        return None
     waves = spectra.smoothed(spectra.relative(grid.history.window(end_s, frames)) @ PULSE_COLOUR, 1.2)
     waves /= np.linalg.norm(waves, axis=0) + 1e-9
     pulse = waves[:, grid.middle(face)].mean(1)

@@ -16,5 +16,8 @@ class TraceLocator:
     def after_reading(self, frame: Frame, had_rate: bool) -> Region:
         return self.update(frame)
 
-    def light_changed(self, frame: Frame) -> None:
+    def end_window(self, t_s: float) -> None:
         self._id = new_region_id()
+
+    def light_changed(self, frame: Frame) -> None:
+        pass

@@ -12,6 +12,7 @@ from cotside.cameras.frame import MIN_FPS
 from cotside.light.brightness import DARK_LEVEL
 from cotside.numerics import spectra
 from cotside.numerics.resampling import PULSE_HZ, History
+from cotside.timing.timeline import GAP_S
 
 JUDGED_FRAMES = 240  # However long a method's window, a rate is judged on the last eight seconds.
 MIN_FILLED_S = 5.0  # Two and a half beats of the slowest heart.
@@ -26,7 +27,7 @@ class Window:
 
     patches: np.ndarray  # (T, G, G, 3) mean colours; covered patches are replaced by clear ones.
     filled: int  # How many of the last samples are real. Earlier ones repeat the first.
-    fps: float
+    fps: float  # Between the gaps.
     covered: float = 0.0  # The share of the region that was hidden.
     path: np.ndarray | None = None  # (T, 4): across and down in region widths, growth, and turn in radians.
     surround: np.ndarray | None = None  # (T, 3): relative change of colour in what is not skin.
@@ -155,5 +156,7 @@ class Recorder:
                 patches[:, hidden] = clear[:, np.arange(hidden.sum()) % clear.shape[1]]
         t_s = self._patches.times_s
         filled = max(1, min(int((end_s - t_s[0]) * PULSE_HZ + 1), self.frames))
-        fps = (len(t_s) - 1) / max(self.span_s, 1e-3)
+        steps_s = np.diff(t_s)
+        steps_s = steps_s[steps_s <= GAP_S]
+        fps = len(steps_s) / max(float(steps_s.sum()), 1e-3)
         return Window(patches, filled, fps, share, path, surround, extra, infrared, head_path)

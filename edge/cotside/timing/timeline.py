@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from cotside.cameras.frame import Frame
 from cotside.errors import InputError
 
-LOST_AFTER_S = 1.0  # A longer gap between frames ends the measurement; a shorter one is bridged.
+GAP_S = 1.0  # Frames that are further apart than this have a gap between them.
+# Gaps are bridged while they add up to no more than this within a window's length. Beyond it, the window ends.
+MAX_BRIDGED_S, BRIDGED_WITHIN_S = 2.5, 8.0
 END_SLACK_S = 0.07  # A recording of N seconds has its last frame just before N.
 LONGEST_GAP_S = 366 * 86400.0  # A gap of over a year means that the times are not in seconds.
 
@@ -16,8 +18,10 @@ LONGEST_GAP_S = 366 * 86400.0  # A gap of over a year means that the times are n
 @dataclass(frozen=True)
 class Arrival:
     frame: Frame  # Its time counts from the start.
-    lost: range  # The seconds before it that had no frames.
-    continuous: bool  # Whether it carries on from the last frame, with no gap and at the same size.
+    first: bool = False  # No frame of this size came just before it.
+    gap_s: float = 0.0  # The time since the last frame, if that was a gap.
+    bridged: bool = True
+    lost: range = range(0)  # The seconds that the gap leaves without a reading.
 
 
 class Timeline:
@@ -28,6 +32,7 @@ class Timeline:
         self._last: Frame | None = None
         self._step_s = 0.0
         self._ended = 0
+        self._gaps: list[tuple[float, float]] = []  # The end and the length of each that was bridged lately.
 
     def place(self, frame: Frame) -> Arrival | None:
         """None for a frame that is out of order."""
@@ -39,17 +44,22 @@ class Timeline:
         if step_s > LONGEST_GAP_S:
             raise InputError(f"frame times jump by {step_s:g} s; give t_s in seconds")
         self._last, self._step_s = frame, step_s if last else 0.0
-        if step_s > LOST_AFTER_S:
-            return Arrival(frame, self._take_until(math.ceil(frame.t_s) - 1), continuous=False)
-        return Arrival(frame, range(0), last is not None and frame.colour.shape == last.colour.shape)
+        first = last is None or frame.colour.shape != last.colour.shape
+        if step_s <= GAP_S:
+            return Arrival(frame, first)
+        began_s = frame.t_s - step_s
+        gaps = [gap for gap in self._gaps if gap[0] > frame.t_s - BRIDGED_WITHIN_S] + [(frame.t_s, step_s)]
+        bridged = not first and sum(length_s for _, length_s in gaps) <= MAX_BRIDGED_S
+        self._gaps = gaps if bridged else []
+        # Over a bridge, only a second with no frame at all is lost.
+        lost = range(math.ceil(round(began_s, 6)) + 1 if bridged else self._ended + 1, math.ceil(frame.t_s))
+        return Arrival(frame, first, step_s, bridged, lost)
 
     def ended(self, at_end: bool = False) -> range:
         """The seconds that the last frame has completed. At the end of a recording, one frame may be missing."""
         if self._last is None:
             return range(0)
-        return self._take_until(self._last.t_s + (min(1.5 * self._step_s, END_SLACK_S) if at_end else 0.0))
-
-    def _take_until(self, t_s: float) -> range:
-        seconds = range(self._ended + 1, math.floor(t_s) + 1)
+        until_s = self._last.t_s + (min(1.5 * self._step_s, END_SLACK_S) if at_end else 0.0)
+        seconds = range(self._ended + 1, math.floor(until_s) + 1)
         self._ended += len(seconds)
         return seconds

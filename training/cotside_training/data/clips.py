@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from cotside.locate.face import SAMPLED
-from cotside.locate.tracker import CROP, patch_means
+from cotside.locate.crop import CROP, patch_means
+from cotside.locate.face_crop import SAMPLED
 from cotside.numerics.boxes import cut
 from cotside.numerics.resampling import PULSE_HZ, resample
 from cotside_calibration.phantom.canvas import Rng, log_uniform

@@ -16,7 +16,7 @@ from cotside.cameras.frame import Frame
 from cotside.cameras.still import read_still
 from cotside.cameras.video import VideoFile
 from cotside.errors import InputError
-from cotside.locate.face import CHECK_EVERY_S
+from cotside.locate.face_crop import CHECK_EVERY_S
 from cotside_calibration.evaluation.cases import VIDEO_SUFFIXES
 from cotside_calibration.phantom.stills import Still
 from cotside_training.data.folders import Faults, read_all

@@ -14,13 +14,13 @@ from cotside.cameras.frame import Frame
 from cotside.engines import Engine
 from cotside.engines.bundle import load_models
 from cotside.errors import InputError
+from cotside.locate.crop import CROP
 from cotside.locate.region import Crop
-from cotside.locate.tracker import CROP
 from cotside.numerics.boxes import patch_means
 from cotside.numerics.resampling import PULSE_HZ, resample
 from cotside.pipeline import Pipeline
 from cotside.sample.sampler import jump_gain
-from cotside.timing.timeline import LOST_AFTER_S
+from cotside.timing.timeline import GAP_S
 from cotside_calibration.evaluation.cases import REFERENCE, open_case, open_frames, recordings_in
 from cotside_calibration.evaluation.references import Reference
 from cotside_training.data.folders import Faults, read_all
@@ -186,13 +186,13 @@ def _follow(
         if frame.t_s <= last_s:
             continue
         if frame.colour.shape[:2] == (1, 1):  # A trace needs no face found, nor its pulse read.
-            if frame.t_s - last_s > LOST_AFTER_S:
+            if frame.t_s - last_s > GAP_S:
                 faces.finish()
             faces.add(last_s := frame.t_s, Crop(frame.colour))
             continue
         pipeline.step(frame)
-        region, last_s = pipeline.region, frame.t_s
-        if region.id != last_id:
+        region, step_s, last_s = pipeline.region, frame.t_s - last_s, frame.t_s
+        if region.id != last_id or step_s > GAP_S:
             faces.finish()
         if region.crop is not None and region.kind != "skin":
             faces.add(frame.t_s, region.crop)

@@ -19,18 +19,23 @@ GOOD_MATCH = 0.85  # Above this correlation with its key frame, the crop plainly
 LOST_MATCH = 0.3  # Below this correlation the alignment is guessing, and the crop stays where it was.
 COVER_GRID = 5
 COVER_EVERY_S = 0.12  # Every fourth frame. A hand takes longer than that to arrive.
-HALF_COVERED, MOSTLY_COVERED = 0.5, 0.7  # Shares of the patches.
+SLIGHTLY_COVERED, HALF_COVERED, MOSTLY_COVERED = 0.25, 0.5, 0.7  # Shares of the patches. A blink is under the first.
 COVER_CHANGE = 0.16  # A patch whose log colour has moved this far, beyond any change of light, shows something else.
 COVER_NEARER_MM = 30.0  # About the thickness of a hand.
 
 
-class Tracker:
+class Cropper:
     """With `follow`, the box moves with what is in it. Without, it stays put and the movement is only measured."""
 
     def __init__(self, frame: Frame, box: Box, size: int, *, follow: bool) -> None:
         self.box, self._size, self._follow = box, size, follow
         self.path = np.zeros(4)
         self.rekey(frame)
+        self.update(frame)
+
+    @property
+    def steady(self) -> bool:
+        return self.match > GOOD_MATCH
 
     def rekey(self, frame: Frame) -> None:
         """Take the present look of the region as its key frame."""

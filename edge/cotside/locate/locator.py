@@ -1,0 +1,217 @@
+"""The locator that stays with the patient.
+
+    detector -> tracks -> selection -> crop
+
+The detector makes at most one pass a frame: a close look at the patient's face, or one step of a sweep for everyone.
+The crop is the patient's face, or while that cannot be read, skin that pulses.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from cotside.cameras.frame import Frame
+from cotside.cameras.frozen import altered
+from cotside.light.brightness import is_dark
+from cotside.locate.arms import ArmWatch
+from cotside.locate.crop import HALF_COVERED, SLIGHTLY_COVERED, Cropper
+from cotside.locate.detector import FACE_THRESHOLD, Detector
+from cotside.locate.face_crop import FaceCrop
+from cotside.locate.person import HEAD, HEAD_AND_TRUNK, NOBODY
+from cotside.locate.region import Presence, Region, new_region_id
+from cotside.locate.scene import SceneGrid
+from cotside.locate.selection import INFANT_AGES, bystanders, select
+from cotside.locate.skin import CLEAR_SHARE, MIN_SHARE, find_pulsing_skin, is_pulsing, pulsing_with
+from cotside.locate.sweep import Sweep
+from cotside.locate.tracks import Track, Tracks
+from cotside.numerics.boxes import Box
+from cotside.timing.pacing import Pacing, Shed
+
+TRIAL_S = 10.0  # A window and two readings. Skin with no rate for this long is given up, and a face is doubted.
+
+
+class PatientLocator:
+    def __init__(
+        self, frame: Frame, detector: Detector, grid: SceneGrid, age: str | None, zone: Box | None,
+        crop_size: int, pacing: Pacing,
+    ) -> None:  # fmt: skip
+        self._detector, self._grid, self._age, self._zone = detector, grid, age, zone
+        self._crop_size, self._pacing = crop_size, pacing
+        self._sweep, self._tracks, self._arms = Sweep(frame, detector, grid, pacing), Tracks(grid), ArmWatch(grid)
+        self._patient: Track | None = None
+        self._face: FaceCrop | None = None
+        self._skin: Cropper | None = None  # It is measured in place of the face, which is still followed.
+        self._obstructed = False
+        self._region = Region(zone=zone)  # Only its boxes and its crop are renewed on each frame.
+        self._start_window(frame.t_s)
+
+    def update(self, frame: Frame) -> Region:
+        with self._pacing.stage("sampling"):
+            for crop in filter(None, (self._face, self._skin)):
+                crop.update(frame)
+        followed = self._patient if self._face else None
+        if self._face and followed and self._face.is_due(frame.t_s, self._pacing.shed >= Shed.DETECTOR):
+            with self._pacing.stage("detector"):
+                self._check(frame, self._face, followed)
+        elif self._sweep.is_due(frame.t_s, self._tracks.all, followed):
+            with self._pacing.stage("detector"):
+                if (found := self._sweep.step(frame)) is not None:
+                    self._tracks.update(found, frame.t_s, followed)
+                    self._select(frame)
+        return self._latest()
+
+    def after_reading(self, frame: Frame, had_rate: bool) -> Region:
+        t_s, person = frame.t_s, self._patient.person if self._patient else NOBODY
+        self._arms.update(*(person.reach, person.face.place(HEAD_AND_TRUNK)) if person.face else ())
+        if not is_dark(self._grid.latest):
+            self._tracks.age()
+        for track in self._tracks.all:
+            track.sure = track.sure or is_pulsing(self._grid, track.person.place, t_s)
+        if had_rate:
+            self._note_rate(t_s)
+        elif self._skin and (t_s > self._trial_ends_s or self._skin.covered.mean() > HALF_COVERED):
+            self._skin = None
+            self._start_window(t_s)
+        self._select(frame)
+        self._look_for_skin(frame)
+        self._sweep.note_changes(t_s, self._face.face if self._face else None)
+        return self._latest()
+
+    def end_window(self, t_s: float) -> None:
+        self._learn_skin()
+        self._skin = None
+        self._start_window(t_s)
+        self._sweep.hurry(t_s)
+
+    def light_changed(self, frame: Frame) -> None:
+        self._tracks.light_changed()
+        self._arms = ArmWatch(self._grid)
+        if self._face:
+            self._face.rekey(frame)
+        self._select(frame)
+
+    def _check(self, frame: Frame, crop: FaceCrop, patient: Track) -> None:
+        under_hand = self._grid.has_hand_on(crop.face, patient.settled[1])
+        seen = crop.look(frame, self._detector)
+        if seen and seen.face and self._tracks.confirm(patient, seen, same_picture=crop.steady):
+            if crop.found(frame, seen.face, under_hand) and not self._skin:
+                self._start_window(frame.t_s)
+        elif crop.missed(stranger=seen is not None):
+            self._tracks.miss(patient)
+            self._lose_face(frame.t_s)
+            self._select(frame)
+
+    def _select(self, frame: Frame) -> None:
+        """Choose the patient, put the crop on their face if it can be, and say who is where."""
+        t_s, chosen, before = frame.t_s, select(self._tracks.all, self._age, self._zone), self._patient
+        patient = self._patient = chosen if isinstance(chosen, Track) else None
+        changed = before is not None and before is not patient and before.person.has_shown_skin
+        if changed or (self._skin and chosen == "two_patients"):
+            self._face = self._skin = None
+            self._start_window(t_s)
+            self._sweep.hurry(t_s)
+        if patient and not patient.is_patient:
+            for track in self._tracks.all:
+                track.patient_since_s = t_s if track is patient else None
+        if patient and not self._face and (face := patient.face_in_view):
+            worth_it = not (self._skin and self._rate_s) or face.confidence >= FACE_THRESHOLD
+            if worth_it and not self._grid.has_hand_on(face, patient.settled[1]):
+                self._face, self._skin = FaceCrop(frame, face, self._crop_size), None
+                self._start_window(t_s)
+        others = bystanders(self._tracks.all, patient, self._age)
+        was_obstructed, self._obstructed = self._obstructed, self._is_obstructed(others)
+        if was_obstructed and not self._obstructed:
+            self._start_window(t_s)
+        arms = self._arms.areas
+        self._region = replace(
+            self._region,
+            presence=Presence.AMBIGUOUS if chosen == "two_patients" else self._presence(),
+            patient_id=patient.id if patient else 0,
+            thorax=patient.person.thorax if patient and patient.present else None,
+            others=(*(area for track in others for area in track.person.areas), *arms),
+            carer=bool(arms) or any(track.real and not track.person.is_infant for track in others),
+            handled=bool(arms),
+        )
+
+    def _presence(self) -> Presence:
+        if self._face or (self._skin and self._rate_s):
+            return Presence.HIDDEN if self._obstructed else Presence.SEEN
+        if is_dark(self._grid.latest) or not self._sweep.has_ended:
+            return Presence.UNKNOWN
+        return Presence.HIDDEN if self._patient and self._patient.present else Presence.ABSENT
+
+    def _is_obstructed(self, others: list[Track]) -> bool:
+        """Whether someone else's head or arm lies over the crop, and would lend it their pulse."""
+        crop = self._skin or self._face
+        if crop is None:
+            return False
+        over = self._grid.inside(*(face.place(HEAD) for track in others if (face := track.face_in_view)))
+        # A patient who shifts also changes the scene, but then the crop still shows what it did.
+        if not crop.steady or crop.covered.mean() > SLIGHTLY_COVERED:
+            over |= self._arms.cells
+        return bool(over[self._grid.middle(crop.box)].mean() > SLIGHTLY_COVERED)
+
+    def _latest(self) -> Region:
+        face, skin, region = self._face, self._skin, self._region
+        if face:
+            region = altered(region, face=face.face, head_path=face.path)
+        if skin and not self._obstructed:
+            return altered(region, kind="skin", box=skin.box, crop=skin.crop)
+        if face and not self._obstructed:
+            return altered(region, kind="face", box=face.box, crop=face.crop, lost=face.lost)
+        return region
+
+    def _start_window(self, t_s: float) -> None:
+        self._region, self._trial_ends_s = replace(self._region, id=new_region_id()), t_s + TRIAL_S
+        self._rate_s: float | None = None  # When this window last gave a rate.
+
+    def _note_rate(self, t_s: float) -> None:
+        self._rate_s, self._trial_ends_s, patient = t_s, t_s + TRIAL_S, self._patient
+        if self._skin:
+            self._patient = self._tracks.note_pulse(patient, self._skin.box, t_s)
+        elif patient and patient.own_skin is None:
+            patient.own_skin = np.zeros(self._grid.shape, bool)
+
+    def _lose_face(self, t_s: float) -> None:
+        self._learn_skin()
+        self._face = None
+        if not self._skin:
+            self._start_window(t_s)
+        self._sweep.hurry(t_s)
+
+    def _learn_skin(self) -> None:
+        """Note what pulsed with the face, while the scene's history still shows it."""
+        patient = self._patient
+        if patient and self._face and self._rate_s and not self._skin:
+            cells = pulsing_with(self._grid, patient.person.place, self._rate_s)
+            patient.own_skin = patient.own_skin if cells is None else cells
+
+    def _look_for_skin(self, frame: Frame) -> None:
+        """With no face, or with one that has never given a rate and may be a doll's."""
+        grid, patient = self._grid, self._patient
+        own = patient.own_skin if patient else None
+        if self._skin or self._obstructed or self._region.presence is Presence.AMBIGUOUS:
+            return
+        if (
+            self._face and (own is not None or frame.t_s <= self._trial_ends_s)
+        ) or self._pacing.shed >= Shed.SKIN_SEARCH:
+            return
+        if own is not None:
+            foreign = cv2.dilate(own.astype(np.uint8), np.ones((3, 3), np.uint8)) == 0
+        elif self._age in INFANT_AGES:  # Nothing in a picture tells an infant's limb from an adult's hand.
+            return
+        else:
+            foreign = grid.inside(*(track.person.reach for track in bystanders(self._tracks.all, patient, self._age)))
+        foreign |= self._arms.cells
+        if self._zone:
+            foreign |= ~grid.inside(self._zone)
+        if patient and patient.person.has_shown_skin:
+            foreign |= grid.changed_since(patient.settled[1])
+        if patient and self._face:  # Its own neck and ears are no reason to leave a face.
+            foreign |= grid.inside(*patient.person.areas)
+        if box := find_pulsing_skin(grid, frame.t_s, foreign, CLEAR_SHARE if self._face else MIN_SHARE):
+            self._skin = Cropper(frame, box, self._crop_size, follow=False)
+            self._start_window(frame.t_s)

@@ -1,0 +1,206 @@
+"""Everyone at the cot, followed over time. This is the only place that decides whether two sightings are one person.
+
+It is a tracker in the manner of SORT (Bewley et al. 2016): match by one cost, update, and age out. People here lie or
+sit still, so the prediction is that they are where they were. It departs from SORT in one way: someone whom the
+detector misses is still present for as long as their place in the scene looks the same.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cotside.locate.detector import FACE_THRESHOLD, belongs, is_part_of, same_place
+from cotside.locate.person import HEAD_AND_TRUNK, Person
+from cotside.locate.scene import SceneGrid
+from cotside.numerics.boxes import Box, blend
+
+CONFIRMED = 2  # Sightings. One alone may be a fold in a blanket.
+MEMORY = 6  # The age and the thorax are means over about this many sightings.
+OTHER_AGE = 0.5  # Two probabilities of being an infant that are this far apart are not one person's.
+# Nor are two faces of which one is this many times as wide. In the same place, a turn of the head may do more.
+OTHER_SIZE, OTHER_SIZE_IN_PLACE = 1.4, 1.6
+# How long a missing patient's place is kept: longer than a nappy change, and than their alarms take to end.
+KEPT_S = 130.0
+RELIGHT_S = 2.0  # The camera takes up to this long to change to infrared, and people may seem to leave meanwhile.
+
+new_track_id = itertools.count(1).__next__
+
+
+@dataclass(eq=False)
+class Track:
+    person: Person  # All that is known of them: the face stays where it was last seen.
+    first_seen_s: float
+    scene: np.ndarray | None  # The scene at the last sighting. None once it can no longer be compared.
+    settled: tuple[Box, np.ndarray]  # Their place, and the scene when they came to it.
+    id: int = 0  # It changes after an absence, as whoever comes back may be another.
+    seen: Person | None = None  # What the last look for them found.
+    present: bool = True
+    missing_s: float = 0.0
+    sightings: int = 0
+    sure: bool = False  # The detector has been sure of them, or they have shown a pulse.
+    patient_since_s: float | None = None
+    own_skin: np.ndarray | None = None  # Once the face has given a rate: the cells that pulsed with it.
+
+    @property
+    def is_patient(self) -> bool:
+        return self.patient_since_s is not None
+
+    @property
+    def confirmed(self) -> bool:
+        return self.sightings >= CONFIRMED
+
+    @property
+    def real(self) -> bool:
+        """Enough of a person to count as a carer, or to contest the patient's place."""
+        return self.confirmed and self.sure
+
+    @property
+    def face_in_view(self) -> Box | None:
+        return self.seen.face if self.seen else None
+
+
+class Tracks:
+    """`all` holds everyone who is present, and a patient who has lately left."""
+
+    def __init__(self, grid: SceneGrid) -> None:
+        self._grid = grid
+        self.all: list[Track] = []
+
+    def update(self, found: Sequence[Person], t_s: float, followed: Track | None = None) -> None:
+        """Take all that a sweep has found. It looked for everyone but the one who is `followed`."""
+        pairs = [(cost, t, p) for t in self.all for p in found if (cost := self._cost(t, p, t is followed))]
+        missed, new = [track for track in self.all if track is not followed], list(found)
+        matched: list[Track] = []
+        for _, track, person in sorted(pairs, key=lambda pair: pair[0]):
+            if track not in matched and person in new:
+                matched.append(track)
+                new.remove(person)
+                self._see(track, person)
+        for track in missed:
+            if track not in matched:
+                self.miss(track, displaced=any(_in_place(track.person, other.person) for other in matched))
+        for person in new:
+            if not any(track.present and _is_part(person, track.person) for track in self.all):
+                self._add(person, t_s)
+
+    def confirm(self, track: Track, person: Person, same_picture: bool) -> bool:
+        """Whether the face in a followed crop is still this person's. A crop that has not changed vouches for it."""
+        if same := same_picture or _alike(track.person, person, in_place=True):
+            self._see(track, person)
+        return same
+
+    def note_pulse(self, track: Track | None, limb: Box, t_s: float) -> Track:
+        """Skin has given a rate. It stands for the patient where no face has been seen, and else keeps their place."""
+        track = track or self._add(Person(limb=limb), t_s)
+        if track.person.face is None:
+            self._see(track, Person(limb=limb))
+        track.missing_s = 0.0
+        return track
+
+    def miss(self, track: Track, displaced: bool = False) -> None:
+        """The detector has looked, and not found them. It may have found someone else in their place."""
+        track.seen = None
+        track.present = self._lies_there(track)
+        if (track.person.face and not track.confirmed) or not (track.is_patient or (track.present and not displaced)):
+            self.all.remove(track)
+
+    def age(self) -> None:
+        """Call it for each second in which the cot could be seen."""
+        for track in list(self.all):
+            if track.seen is None:
+                self.miss(track)
+            # An infant under a blanket stays the patient. A grown patient's body may well be out of the picture.
+            accounted_for = track.seen or (track.present and (track.person.is_infant or not track.is_patient))
+            track.missing_s = 0.0 if accounted_for else track.missing_s + 1
+        self.all = [track for track in self.all if track.missing_s <= KEPT_S]
+
+    def light_changed(self) -> None:
+        """Scenes in two lights cannot be compared, so whoever was there before is taken to be there still."""
+        scene = self._grid.latest
+        for track in self.all:
+            track.present = track.present or track.missing_s <= RELIGHT_S
+            track.scene, track.settled = scene if track.present else None, (track.settled[0], scene)
+
+    def _cost(self, track: Track, person: Person, followed: bool) -> tuple[int, float] | None:
+        """None if they cannot be one. Who has stayed is matched first, then who has moved, then who has come back."""
+        known = track.person
+        # A face that has been there all along, unnoticed, belongs with the skin that was read in its stead.
+        overlooked = known.limb is not None and self._grid.looks_as_before(person.place, track.settled[1])
+        in_place = overlooked or _in_place(known, person)
+        if not _alike(known, person, in_place):
+            return None
+        if in_place:
+            return 0 if track.is_patient else 1, _distance(known.place, person.place)
+        if followed or person.face is None or self._lies_there(track):
+            return None
+        return 2 if track.present else 3, _distance(known.place, person.place)
+
+    def _lies_there(self, track: Track) -> bool:
+        """Whether their place looks as it did. A patient's or an infant's face may have been covered since."""
+        person, scene = track.person, track.scene
+        by_body = track.is_patient or (person.is_infant and person.thorax is not None)
+        areas = (person.body,) if by_body else person.areas
+        return scene is not None and all(self._grid.looks_as_before(area, scene) for area in areas)
+
+    def _add(self, person: Person, t_s: float) -> Track:
+        scene = self._grid.latest
+        self.all.append(track := Track(person, t_s, scene, (person.place, scene), new_track_id()))
+        self._see(track, person)
+        return track
+
+    def _see(self, track: Track, person: Person) -> None:
+        known, scene = track.person, self._grid.latest
+        if not track.present:
+            track.id = new_track_id()
+        track.sightings += 1
+        share = 1 / min(track.sightings, MEMORY)
+        infant = person.infant if known.infant is None else known.infant
+        if infant is not None and person.infant is not None:
+            infant += share * (person.infant - infant)
+        thorax = person.thorax or (known.thorax if _in_place(known, person) else None)
+        if person.thorax and known.thorax and same_place(person.thorax, known.thorax):
+            thorax = blend([known.thorax, person.thorax], [1 - share, share])
+        face = person.face or known.face
+        track.person = Person(face, thorax, infant, None if face else person.limb or known.limb)
+        if not same_place(track.settled[0], track.person.place):
+            track.settled = track.person.place, scene
+        track.sure = track.sure or person.face is None or person.face.confidence >= FACE_THRESHOLD
+        track.seen, track.scene, track.present, track.missing_s = person, scene, True, 0.0
+
+
+def _distance(a: Box, b: Box) -> float:
+    return math.hypot(a.cx - b.cx, a.cy - b.cy)
+
+
+def _in_place(known: Person, person: Person) -> bool:
+    if known.face and person.face and _distance(known.face, person.face) < known.face.w:
+        return True
+    if not known.face and person.face and (belongs(known.body, person.face) or same_place(known.body, person.face)):
+        return True
+    return same_place(known.body, person.body)
+
+
+def _alike(known: Person, person: Person, in_place: bool) -> bool:
+    """In age and in size. Two infants cannot lie in one place, but a parent can lean over a child."""
+    if known.differs_in_age(person, OTHER_AGE):
+        return False
+    if not (known.face and person.face) or (in_place and known.is_infant and person.is_infant):
+        return True
+    return abs(math.log(person.face.w / known.face.w)) < math.log(OTHER_SIZE_IN_PLACE if in_place else OTHER_SIZE)
+
+
+def _is_part(person: Person, owner: Person) -> bool:
+    """Whether what was taken for someone new is only the `owner`'s lap, fist or bib."""
+    face, place = person.face, person.place
+    if face is None or owner.face is None:
+        return face is None and bool(owner.reach.contains(place.cx, place.cy))
+    if person.is_infant and not owner.is_infant:  # An infant may lie on a parent's chest.
+        return False
+    if OTHER_SIZE * face.w < owner.face.w and owner.face.place(HEAD_AND_TRUNK).contains(face.cx, face.cy):
+        return True
+    return is_part_of(person, owner) and not person.differs_in_age(owner, OTHER_AGE)
