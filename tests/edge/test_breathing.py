@@ -116,10 +116,10 @@ def test_a_photograph_does_not_breathe(changes):
 def test_depth_exposes_a_cover_that_colour_cannot():
     plain, hidden = (Phantom(Clip(36, 1, depth=True, cover=cover, **SMALL)) for cover in (None, "half-face"))
     frame = next(iter(plain))
-    tracker = Cropper(frame, plain.face_at(0), 80, follow=True)
-    tracker.update(replace(frame, depth_mm=next(iter(hidden)).depth_mm))
-    assert tracker.covered[:, 3:].all()
-    assert not tracker.covered[:, :2].any()
+    cropper = Cropper(frame, plain.face_at(0), 80, follow=True)
+    cropper.update(replace(frame, t_s=0.2, depth_mm=next(iter(hidden)).depth_mm))
+    assert cropper.covered[:, 3:].all()
+    assert not cropper.covered[:, :2].any()
 
 
 def test_the_real_infant(data):

@@ -14,6 +14,7 @@ from cotside.locate.region import Region
 
 WINDOW_S = 30.0  # Four of the slowest breaths.
 REST_S = 8.0  # The time constant with which a cell's resting place follows it: longer than the slowest breath.
+MIN_GAP_S = 0.25  # No breath can go unseen between two measurements that are nearer than this.
 DEPTH_PATIENCE_S = 1.0  # Depth may be missing for this long before the picture takes over.
 MIN_DEPTH_SHARE = 0.05  # A depth picture with fewer valid pixels than this has failed.
 USUAL_FOCAL_WIDTHS = 0.65  # Where a source gives no focal length: a view 75 degrees wide, as a Kinect's depth has.
@@ -30,7 +31,7 @@ class Movement:
     min_size: float  # The root mean square of the shallowest breathing.
     frame_size: tuple[int, int]  # Width and height.
     focal_px: float
-    gaps_s: tuple[tuple[float, float], ...] = ()  # The start and end of each gap, over which every channel rests.
+    gaps_s: tuple[tuple[float, float], ...] = ()  # The start and end of each gap in the frames.
 
     @property
     def in_depth(self) -> bool:
@@ -129,7 +130,7 @@ class MovementRecorder:
         if self._grid is None:
             self._grid, self._gaps_s = _Grid(frame.t_s, row), []
             return cells
-        if after_gap:
+        if after_gap or step_s > MIN_GAP_S:
             self._gaps_s = [gap for gap in self._gaps_s if gap[1] > frame.t_s - WINDOW_S] + [
                 (frame.t_s - step_s, frame.t_s)
             ]

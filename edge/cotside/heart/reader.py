@@ -132,7 +132,7 @@ class HeartReader:
             against_lamps, against_leds = blood_log_odds(window, pulse.bpm)
             is_not_blood = against_leds < -LED_ODDS
         features = self._evidence.features(window, pulse, classical, against_lamps)
-        self._faded_s = self._faded_s + 1 if _has_faded(classical, pulse.bpm) else 0
+        self._faded_s = self._faded_s + 1 if _has_faded(classical, pulse.bpm, window.seen) else 0
         if interference := rhythms.interference(pulse.bpm):
             return replace(refused, interference=interference)
         if self._is_breathing(window, pulse.bpm):
@@ -159,10 +159,13 @@ def _patches_agree(window: Window, rhythms: Rhythms, bpm: float) -> bool:
     return patch_agreement(without_disturbances(window, rhythms), bpm, whitened=True) >= MIN_AGREEMENT
 
 
-def _has_faded(classical: Mix, bpm: float) -> bool:
+def _has_faded(classical: Mix, bpm: float, seen: np.ndarray | None) -> bool:
     """The window still holds a rate for some seconds after the heart has stopped or left it."""
     starts = np.array([0, FADE_FRAMES // 2, len(classical.plain) - FADE_FRAMES])
-    pieces = classical.plain[np.arange(FADE_FRAMES)[:, None] + starts]
+    at = np.arange(FADE_FRAMES)[:, None] + starts
+    pieces = classical.plain[at]
+    if seen is not None:  # A bridged gap has no pulse in it, and that is no fading.
+        pieces = pieces / np.maximum(spectra.taper(FADE_FRAMES) @ seen[-len(classical.plain) :][at], 0.1)
     *earlier, now = spectra.power(pieces)[np.abs(spectra.BPM - bpm) <= 5].max(0).tolist()
     return bool(now < FADED_POWER * min(earlier))  # One jolt early in the window is not its usual height.
 

@@ -238,9 +238,8 @@ def _has_head_of(body: Person, person: Person) -> bool:
     """A pillow beside a face can pass for a second body under it."""
     if body.thorax is None or person.face is None:
         return False
-    return body.thorax.place(HEAD_END).contains(person.face.cx, person.face.cy) and not body.differs_in_age(
-        person, AGE_MISMATCH
-    )
+    head_end = body.thorax.place(HEAD_END)
+    return head_end.contains(person.face.cx, person.face.cy) and body.age_gap(person) < AGE_MISMATCH
 
 
 def _is_claimed(thorax: Box, found: list[Person], known: Sequence[Box]) -> bool:

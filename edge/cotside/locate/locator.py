@@ -67,7 +67,7 @@ class PatientLocator:
         t_s, person = frame.t_s, self._patient.person if self._patient else NOBODY
         self._arms.update(*(person.reach, person.face.place(HEAD_AND_TRUNK)) if person.face else ())
         if not is_dark(self._grid.latest):
-            self._tracks.age()
+            self._tracks.age(seen_empty=self._region.presence is Presence.ABSENT)
         for track in self._tracks.all:
             track.sure = track.sure or is_pulsing(self._grid, track.person.place, t_s)
         if had_rate:
@@ -122,13 +122,15 @@ class PatientLocator:
                 self._face, self._skin = FaceCrop(frame, face, self._crop_size), None
                 self._start_window(t_s)
         others = bystanders(self._tracks.all, patient, self._age)
-        was_obstructed, self._obstructed = self._obstructed, self._is_obstructed(others)
+        heads = self._grid.inside(*(face.place(HEAD) for track in others if (face := track.face_in_view)))
+        crop, was_obstructed = self._skin or self._face, self._obstructed
+        self._obstructed = crop is not None and self._is_obstructed(crop, heads)
         if was_obstructed and not self._obstructed:
             self._start_window(t_s)
         arms = self._arms.areas
         self._region = replace(
             self._region,
-            presence=Presence.AMBIGUOUS if chosen == "two_patients" else self._presence(),
+            presence=Presence.AMBIGUOUS if chosen == "two_patients" else self._presence(heads),
             patient_id=patient.id if patient else 0,
             thorax=patient.person.thorax if patient and patient.present else None,
             others=(*(area for track in others for area in track.person.areas), *arms),
@@ -136,23 +138,25 @@ class PatientLocator:
             handled=bool(arms),
         )
 
-    def _presence(self) -> Presence:
+    def _presence(self, heads: np.ndarray) -> Presence:
+        patient = self._patient
         if self._face or (self._skin and self._rate_s):
             return Presence.HIDDEN if self._obstructed else Presence.SEEN
         if is_dark(self._grid.latest) or not self._sweep.has_ended:
             return Presence.UNKNOWN
-        return Presence.HIDDEN if self._patient and self._patient.present else Presence.ABSENT
+        # A cot is not seen to be empty while someone leans over it.
+        if patient and (patient.present or (patient.person.is_infant and self._hides(heads, patient.person.place))):
+            return Presence.HIDDEN
+        return Presence.ABSENT
 
-    def _is_obstructed(self, others: list[Track]) -> bool:
+    def _is_obstructed(self, crop: Cropper, heads: np.ndarray) -> bool:
         """Whether someone else's head or arm lies over the crop, and would lend it their pulse."""
-        crop = self._skin or self._face
-        if crop is None:
-            return False
-        over = self._grid.inside(*(face.place(HEAD) for track in others if (face := track.face_in_view)))
         # A patient who shifts also changes the scene, but then the crop still shows what it did.
-        if not crop.steady or crop.covered.mean() > SLIGHTLY_COVERED:
-            over |= self._arms.cells
-        return bool(over[self._grid.middle(crop.box)].mean() > SLIGHTLY_COVERED)
+        unchanged = crop.steady and crop.covered.mean() <= SLIGHTLY_COVERED
+        return self._hides(heads if unchanged else heads | self._arms.cells, crop.box)
+
+    def _hides(self, cells: np.ndarray, place: Box) -> bool:
+        return bool(cells[self._grid.middle(place)].mean() > SLIGHTLY_COVERED)
 
     def _latest(self) -> Region:
         face, skin, region = self._face, self._skin, self._region

@@ -49,8 +49,9 @@ class Person:
     def reach(self) -> Box:
         return self.face.place(INFANT_REACH if self.is_infant else GROWN_REACH) if self.face else self.body
 
-    def differs_in_age(self, other: Person, by: float) -> bool:
-        return self.infant is not None and other.infant is not None and abs(self.infant - other.infant) >= by
+    def age_gap(self, other: Person) -> float:
+        """Between the two probabilities of being an infant, or 0 where either is unknown."""
+        return 0.0 if self.infant is None or other.infant is None else abs(self.infant - other.infant)
 
 
 NOBODY = Person()

@@ -109,14 +109,17 @@ class Tracks:
         if (track.person.face and not track.confirmed) or not (track.is_patient or (track.present and not displaced)):
             self.all.remove(track)
 
-    def age(self) -> None:
-        """Call it for each second in which the cot could be seen."""
+    def age(self, seen_empty: bool) -> None:
+        """Call it for each second in which there was light. `seen_empty` is said of the patient's place."""
         for track in list(self.all):
             if track.seen is None:
                 self.miss(track)
             # An infant under a blanket stays the patient. A grown patient's body may well be out of the picture.
-            accounted_for = track.seen or (track.present and (track.person.is_infant or not track.is_patient))
-            track.missing_s = 0.0 if accounted_for else track.missing_s + 1
+            grown_patient = track.is_patient and not track.person.is_infant
+            if track.seen or (track.present and not grown_patient):
+                track.missing_s = 0.0
+            elif seen_empty or grown_patient:
+                track.missing_s += 1
         self.all = [track for track in self.all if track.missing_s <= KEPT_S]
 
     def light_changed(self) -> None:
@@ -186,12 +189,10 @@ def _in_place(known: Person, person: Person) -> bool:
 
 
 def _alike(known: Person, person: Person, in_place: bool) -> bool:
-    """In age and in size. Two infants cannot lie in one place, but a parent can lean over a child."""
-    if known.differs_in_age(person, OTHER_AGE):
-        return False
-    if not (known.face and person.face) or (in_place and known.is_infant and person.is_infant):
-        return True
-    return abs(math.log(person.face.w / known.face.w)) < math.log(OTHER_SIZE_IN_PLACE if in_place else OTHER_SIZE)
+    """Age and size are judged together, since a parent who leans over a child may differ only a little in each."""
+    size = math.log(person.face.w / known.face.w) if known.face and person.face else 0.0
+    other_size = math.log(OTHER_SIZE_IN_PLACE if in_place else OTHER_SIZE)
+    return math.hypot(known.age_gap(person) / OTHER_AGE, size / other_size) < 1
 
 
 def _is_part(person: Person, owner: Person) -> bool:
@@ -203,4 +204,4 @@ def _is_part(person: Person, owner: Person) -> bool:
         return False
     if OTHER_SIZE * face.w < owner.face.w and owner.face.place(HEAD_AND_TRUNK).contains(face.cx, face.cy):
         return True
-    return is_part_of(person, owner) and not person.differs_in_age(owner, OTHER_AGE)
+    return is_part_of(person, owner) and person.age_gap(owner) < OTHER_AGE

@@ -34,6 +34,7 @@ class Window:
     extra: np.ndarray | None = None  # (T, ...): what the method's own sampler took.
     infrared: bool = False  # The three channels are equal.
     head_path: np.ndarray | None = None  # As `path`, for a face that is followed while other skin is read.
+    seen: np.ndarray | None = None  # (T,): False where a gap in the frames was bridged. None if there was none.
 
     @property
     def judged(self) -> int:
@@ -157,6 +158,8 @@ class Recorder:
         t_s = self._patches.times_s
         filled = max(1, min(int((end_s - t_s[0]) * PULSE_HZ + 1), self.frames))
         steps_s = np.diff(t_s)
-        steps_s = steps_s[steps_s <= GAP_S]
-        fps = len(steps_s) / max(float(steps_s.sum()), 1e-3)
-        return Window(patches, filled, fps, share, path, surround, extra, infrared, head_path)
+        unbroken = steps_s <= GAP_S
+        fps = unbroken.sum() / max(float(steps_s @ unbroken), 1e-3)
+        grid_s = end_s - np.arange(self.frames - 1, -1, -1) / PULSE_HZ
+        seen = None if unbroken.all() else unbroken[np.searchsorted(t_s[1:-1], grid_s)]
+        return Window(patches, filled, fps, share, path, surround, extra, infrared, head_path, seen)

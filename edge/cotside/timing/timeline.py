@@ -32,7 +32,7 @@ class Timeline:
         self._last: Frame | None = None
         self._step_s = 0.0
         self._ended = 0
-        self._gaps: list[tuple[float, float]] = []  # The end and the length of each that was bridged lately.
+        self._gaps: list[tuple[float, float]] = []  # The start and end of each that was bridged lately.
 
     def place(self, frame: Frame) -> Arrival | None:
         """None for a frame that is out of order."""
@@ -48,8 +48,10 @@ class Timeline:
         if step_s <= GAP_S:
             return Arrival(frame, first)
         began_s = frame.t_s - step_s
-        gaps = [gap for gap in self._gaps if gap[0] > frame.t_s - BRIDGED_WITHIN_S] + [(frame.t_s, step_s)]
-        bridged = not first and sum(length_s for _, length_s in gaps) <= MAX_BRIDGED_S
+        since_s = frame.t_s - BRIDGED_WITHIN_S
+        gaps = [(max(start_s, since_s), end_s) for start_s, end_s in self._gaps if end_s > since_s]
+        gaps.append((began_s, frame.t_s))
+        bridged = not first and sum(end_s - start_s for start_s, end_s in gaps) <= MAX_BRIDGED_S
         self._gaps = gaps if bridged else []
         # Over a bridge, only a second with no frame at all is lost.
         lost = range(math.ceil(round(began_s, 6)) + 1 if bridged else self._ended + 1, math.ceil(frame.t_s))
