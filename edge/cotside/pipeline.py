@@ -28,7 +28,7 @@ from cotside.locate.detector import Detector
 from cotside.locate.fixed import FixedLocator
 from cotside.locate.locator import PatientLocator
 from cotside.locate.region import Locator, Region
-from cotside.locate.scene import SceneGrid
+from cotside.locate.scene import SceneGrid, is_other_view
 from cotside.locate.selection import INFANT_AGES
 from cotside.locate.trace import TraceLocator
 from cotside.reading import Light, Reading, Status
@@ -82,6 +82,7 @@ class Pipeline:
         self._roi, self._age, self._zone = roi, age, zone
         self._weights = weights_for(method, models, confidence)
         self._pacing, self._timeline = pacing or Pacing(), Timeline(start_s)
+        self.frame: Frame
         self.region = Region()
         self._light: Light = "colour"
         self._start_region()
@@ -97,8 +98,9 @@ class Pipeline:
         with self._pacing.stage("scene"):
             lit = self._lighting.select(arrival.frame)
             frame, relit = lit.frame, lit.changed or lit.light != self._light
+            afresh = arrival.first or (arrival.gap_s and not relit and is_other_view(self.frame.colour, frame.colour))
             self.frame, self._light = frame, lit.light
-            if arrival.first:
+            if afresh:
                 self._start_scene(frame)
             else:
                 self._carry_on(frame, arrival, relit)
@@ -147,24 +149,21 @@ class Pipeline:
         self._watch = PulseWatch()
 
     def _carry_on(self, frame: Frame, arrival: Arrival, relit: bool) -> None:
-        """A long gap or a change of light ends the window, and not the patient. Only a camera that has moved does."""
+        """A long gap or a change of light ends the window, and not the patient."""
         scene, ends_window = self._scene, relit or not arrival.bridged
         if ends_window:
             self._locator.end_window(frame.t_s)
         if scene is None:
             return
-        before = scene.latest
         scene.update(frame, afresh=ends_window)
         if arrival.gap_s:
             self._breath.resume(frame.t_s, arrival.gap_s, arrival.bridged)
         if relit:
             self._locator.light_changed(frame)
             self._breath.light_changed()
-        elif arrival.gap_s and scene.has_moved_since(before):
-            self._start_scene(frame)
 
     def _start_scene(self, frame: Frame) -> None:
-        """Nothing at all carries over."""
+        """At the first frame, and when the camera has been moved, nothing at all carries over."""
         self.region, self._breath, method = Region(), BreathReader(), self._heart.method
         self._scene: SceneGrid | None = None
         self._locator: Locator = TraceLocator()

@@ -16,8 +16,9 @@ PLACE_CHANGED = 0.35  # With more of its cells changed than this, whatever lay i
 # White clothes on a white sheet hardly change a cell. Where a place has this much contrast in log brightness, its
 # pattern must also keep this share of its strength.
 PATTERNED, SAME_PATTERN = 0.03, 0.25
-TILE, MOVED_SHARE = 5, 0.6
 HAND_ON_FACE = 0.25  # The share of the face's cells.
+# Fine textures correlate by up to 0.05 in two different views, and by over 0.1 in one view whose people have all changed.
+SAME_VIEW = 0.07
 
 
 def hue(colour: np.ndarray) -> np.ndarray:
@@ -25,10 +26,19 @@ def hue(colour: np.ndarray) -> np.ndarray:
     return logs - logs.mean(-1, keepdims=True)
 
 
-def _keeps_pattern(earlier: np.ndarray, latest: np.ndarray) -> bool | None:
-    """None for cells that had no pattern."""
-    before, now = (logs - logs.mean() for logs in (np.log(cells[..., 1].ravel() + 8) for cells in (earlier, latest)))
-    return None if before.std() < PATTERNED else bool(before @ now > SAME_PATTERN * (before @ before))
+def is_other_view(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether the camera has moved between two pictures: none of the fine texture is within a cell of where it was."""
+    if before.shape[:2] == (1, 1) or is_dark(before) or is_dark(after):
+        return False
+    cell, (height, width) = 8, before.shape[:2]
+    size = max(CELLS * cell * width // height, 4 * cell), CELLS * cell
+    greens = [
+        cv2.resize(picture[..., 1], size, interpolation=cv2.INTER_AREA).astype(np.float32)
+        for picture in (before, after)
+    ]
+    # The contrast is limited, so that a faint print on the bedding counts as much as a person's outline.
+    old, new = (np.tanh(30 * ((green + 8) / (cv2.blur(green, (3, 3)) + 8) - 1)) for green in greens)
+    return bool(cv2.matchTemplate(old, new[cell:-cell, cell:-cell], cv2.TM_CCOEFF_NORMED).max() < SAME_VIEW)
 
 
 class SceneGrid:
@@ -94,19 +104,8 @@ class SceneGrid:
         cells = self.middle(place)
         if self.changed_since(earlier)[cells].mean() >= PLACE_CHANGED:
             return False
-        return _keeps_pattern(earlier[cells], self.latest[cells]) is not False
-
-    def has_moved_since(self, earlier: np.ndarray) -> bool:
-        """Whether the camera shows another view. People come and go, so it takes a change nearly everywhere."""
-        if is_dark(earlier) or is_dark(self.latest):
-            return False
-        tiles = [
-            np.s_[y : y + TILE, x : x + TILE]
-            for y in range(0, self.shape[0], TILE)
-            for x in range(0, self.shape[1], TILE)
-        ]
-        kept = [_keeps_pattern(earlier[tile], self.latest[tile]) for tile in tiles]
-        return kept.count(False) > MOVED_SHARE * len(kept)
+        before, now = (logs - logs.mean() for logs in (np.log(scene[cells, 1] + 8) for scene in (earlier, self.latest)))
+        return bool(before.std() < PATTERNED or before @ now > SAME_PATTERN * (before @ before))
 
     def entering(self, cells: np.ndarray, where: np.ndarray) -> list[np.ndarray]:
         """The connected parts of `cells` that meet the frame's edge somewhere in `where`."""
