@@ -13,7 +13,7 @@ from cotside.engines.contract import INFANT, check_contract
 from cotside.engines.onnx_runtime import OnnxEngine
 from cotside.errors import InputError
 from cotside.locate.age import face_height_mm, infant_probability
-from cotside.locate.detector import Detector, is_part_of, sweep_views
+from cotside.locate.detector import Detector, is_part_of, same_part, sweep_views
 from cotside.locate.person import INFANT_THRESHOLD, Person
 from cotside.locate.views import close_view
 from cotside.numerics.boxes import Box, iou
@@ -75,8 +75,7 @@ def test_an_infant_and_an_adult_side_by_side_each_get_their_own_age(detector, se
     assert iou(second.face, replace(adult.face, cx=adult.face.cx + left.shape[1])) > 0.5
     assert first.infant > 0.8
     assert second.infant < INFANT_THRESHOLD
-    close = detector.look(frame, close_view(second.face))
-    assert close.infant_of(close.face_near(second.face)) < INFANT_THRESHOLD
+    assert same_part(second, detector.look(frame, close_view(second.face))).infant < INFANT_THRESHOLD
 
 
 def test_a_body_whose_face_is_hidden_is_found_beside_another_persons_face(detector):
@@ -91,7 +90,7 @@ def test_a_search_leaves_out_those_who_are_known(detector):
     picture, scene = drawn(3)
     frame, views = Frame(0, picture), sweep_views(*picture.shape[1::-1])
     assert len(detector.everyone(frame, views)) == 1
-    assert detector.everyone(frame, views, known=[scene.face, scene.thorax]) == []
+    assert detector.everyone(frame, views, known=[Person(scene.face, scene.thorax)]) == []
 
 
 @pytest.mark.parametrize("size", [(640, 480), (1280, 720)])

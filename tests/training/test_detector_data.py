@@ -32,7 +32,7 @@ def test_boxes_follow_a_photograph_through_its_retouching(data):
     for seed, cot in enumerate(cots[::8]):
         still = retouched(np.random.default_rng(seed), cot, photos)
         if still.face:
-            seen = detector.look(Frame(0, still.colour), close_view(still.face)).faces
+            seen = [part.face for part in detector.look(Frame(0, still.colour), close_view(still.face)) if part.face]
             overlaps.append(max((iou(face, still.face) for face in seen), default=0))
     assert np.percentile(overlaps, 20) > 0.55
 
@@ -84,8 +84,9 @@ def test_a_detector_without_ages_runs_and_says_none(tmp_path):
     export(network, tmp_path / "detector.onnx")
     detector = Detector(OnnxEngine(tmp_path / "detector.onnx"))
     assert INFANT not in detector.engine.outputs
-    sighting = detector.look(Frame(0, np.zeros((64, 64, 3), np.uint8)), Box(32, 32, 64, 64))
-    assert sighting.infant_of(sighting.faces[0]) is None
+    parts = detector.look(Frame(0, np.zeros((64, 64, 3), np.uint8)), Box(32, 32, 64, 64))
+    assert parts[0].face is not None
+    assert {part.infant for part in parts} == {None}
 
 
 def test_a_stem_file_with_other_weights_is_named(tmp_path):

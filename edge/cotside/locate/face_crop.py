@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from cotside.cameras.frame import Frame
 from cotside.locate.crop import GOOD_MATCH, HALF_COVERED, LOST_MATCH, MOSTLY_COVERED, SLIGHTLY_COVERED, Cropper
-from cotside.locate.detector import DOUBTFUL_FACE, THORAX_THRESHOLD, Detector
+from cotside.locate.detector import DOUBTFUL_FACE, THORAX_THRESHOLD, Detector, same_part, thoraxes_of
 from cotside.locate.person import Person
 from cotside.locate.views import close_view
 from cotside.numerics.boxes import Box, iou
@@ -17,7 +17,6 @@ CHECK_EVERY_S, STEADY_CHECK_EVERY_S = 0.33, 0.74
 PATIENCE, STEADY_PATIENCE = 2, 4
 STEADY_SCORE = 0.25  # The crop vouches for a steady face, so the detector may be less sure of it.
 SAME_BOX_IOU = 0.6  # With less overlap, the crop has slid off the face.
-SAME_VIEW_IOU = 0.8  # The detector's memory is of places in its view, and is cleared when the view moves.
 OTHER_COLOUR = 0.2  # Skin whose texture has changed, and whose log colour has moved this far too, may be another's.
 SAMPLED = Box(0, 0, 0.86, 0.9)  # In the face box's units. Its rim is mostly hair and bedding.
 
@@ -25,7 +24,7 @@ SAMPLED = Box(0, 0, 0.86, 0.9)  # In the face box's units. Its rim is mostly hai
 class FaceCrop(Cropper):
     def __init__(self, frame: Frame, face: Box, size: int) -> None:
         super().__init__(frame, _sampled(face), size, follow=True)
-        self._checked_s, self._view = frame.t_s, Box(0, 0, 1, 1)
+        self._checked_s = frame.t_s
         self._misses = self._off_target = self._on_target = 0
         self._stranger = False
 
@@ -50,17 +49,14 @@ class FaceCrop(Cropper):
 
     def look(self, frame: Frame, detector: Detector) -> Person | None:
         """One close look, with the detector's memory of the last ones."""
-        view = close_view(self.face)
-        if iou(view, self._view) < SAME_VIEW_IOU:
+        if not (self.steady and self._on_target):  # Its memory is of places in a view, and this one may have moved.
             detector.engine.forget()
-        self._checked_s, self._view = frame.t_s, view
-        sighting = detector.look(frame, view, remember=True)
-        face = sighting.face_near(self.face)
-        if face is None or face.confidence < (STEADY_SCORE if self.steady else DOUBTFUL_FACE):
+        self._checked_s, parts = frame.t_s, detector.look(frame, close_view(self.face), remember=True)
+        seen = same_part(Person(self.face), parts)
+        if seen is None or seen.place.confidence < (STEADY_SCORE if self.steady else DOUBTFUL_FACE):
             return None
-        infant = sighting.infant_of(face)
-        thoraxes = (box for box in sighting.thoraxes_of(face, infant) if box.confidence >= THORAX_THRESHOLD)
-        return Person(face, next(thoraxes, None), infant)
+        thoraxes = (box for box in thoraxes_of(seen, parts) if box.confidence >= THORAX_THRESHOLD)
+        return replace(seen, thorax=next(thoraxes, None))
 
     def missed(self, stranger: bool) -> bool:
         """The look found nobody, or a `stranger`. Returns whether to give the face up."""

@@ -17,8 +17,7 @@ PLACE_CHANGED = 0.35  # With more of its cells changed than this, whatever lay i
 # pattern must also keep this share of its strength.
 PATTERNED, SAME_PATTERN = 0.03, 0.25
 HAND_ON_FACE = 0.25  # The share of the face's cells.
-# Fine textures correlate by up to 0.05 in two different views, and by over 0.1 in one view whose people have all changed.
-SAME_VIEW = 0.07
+SAME_VIEW = 0.07  # Fine texture correlates by under 0.05 in two views, and by about 0.3 in one whose people changed.
 
 
 def hue(colour: np.ndarray) -> np.ndarray:

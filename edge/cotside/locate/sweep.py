@@ -74,6 +74,6 @@ class Sweep:
         if views is self._views:
             self._whole_due_s = t_s + SWEEP_EVERY_S
         close = [close_view(p.face) if p.face else chest_view(p.body) for p in (track.person for track in others)]
-        steps = self._detector.search(close + views, [followed.person.place, followed.person.body] if followed else [])
+        steps = self._detector.search(close + views, [followed.person] if followed else [])
         next(steps)
         return steps

@@ -25,7 +25,7 @@ OTHER_AGE = 0.5  # Two probabilities of being an infant that are this far apart 
 # Nor are two faces of which one is this many times as wide. In the same place, a turn of the head may do more.
 OTHER_SIZE, OTHER_SIZE_IN_PLACE = 1.4, 1.6
 # How long a missing patient's place is kept: longer than a nappy change, and than their alarms take to end.
-KEPT_S = 130.0
+KEPT_S = 125.0
 RELIGHT_S = 2.0  # The camera takes up to this long to change to infrared, and people may seem to leave meanwhile.
 
 new_track_id = itertools.count(1).__next__
@@ -115,11 +115,8 @@ class Tracks:
             if track.seen is None:
                 self.miss(track)
             # An infant under a blanket stays the patient. A grown patient's body may well be out of the picture.
-            grown_patient = track.is_patient and not track.person.is_infant
-            if track.seen or (track.present and not grown_patient):
-                track.missing_s = 0.0
-            elif seen_empty or grown_patient:
-                track.missing_s += 1
+            missing = track.is_patient and (seen_empty if track.person.is_infant else track.seen is None)
+            track.missing_s = track.missing_s + 1 if missing else 0.0
         self.all = [track for track in self.all if track.missing_s <= KEPT_S]
 
     def light_changed(self) -> None:
@@ -197,11 +194,10 @@ def _alike(known: Person, person: Person, in_place: bool) -> bool:
 
 def _is_part(person: Person, owner: Person) -> bool:
     """Whether what was taken for someone new is only the `owner`'s lap, fist or bib."""
-    face, place = person.face, person.place
-    if face is None or owner.face is None:
-        return face is None and bool(owner.reach.contains(place.cx, place.cy))
+    face, own = person.face, owner.face
+    if face is None or own is None:
+        return face is None and bool(owner.reach.contains(person.body.cx, person.body.cy))
     if person.is_infant and not owner.is_infant:  # An infant may lie on a parent's chest.
         return False
-    if OTHER_SIZE * face.w < owner.face.w and owner.face.place(HEAD_AND_TRUNK).contains(face.cx, face.cy):
-        return True
-    return is_part_of(person, owner) and person.age_gap(owner) < OTHER_AGE
+    on_body = OTHER_SIZE * face.w < own.w and own.place(HEAD_AND_TRUNK).contains(face.cx, face.cy)
+    return on_body or (is_part_of(person, owner) and person.age_gap(owner) < OTHER_AGE)
