@@ -25,12 +25,11 @@ from cotside.heart.vanishing import PulseWatch
 from cotside.light.night_switch import Lighting
 from cotside.locate.crop import CROP
 from cotside.locate.detector import Detector
-from cotside.locate.fixed import FixedLocator
+from cotside.locate.fixed import FixedLocator, TraceLocator
 from cotside.locate.locator import PatientLocator
 from cotside.locate.region import Locator, Region
 from cotside.locate.scene import SceneGrid, is_other_view
 from cotside.locate.selection import INFANT_AGES
-from cotside.locate.trace import TraceLocator
 from cotside.reading import Light, Reading, Status
 from cotside.sample.sampler import MAX_SURROUND_FRAMES, Sampler
 from cotside.sample.window import Window

@@ -23,15 +23,30 @@ class ArmWatch:
 
     def update(self, reach: Box | None = None, touched: Box | None = None) -> None:
         """Called once a second. An arm must enter beyond the patient's own `reach`, and come to `touched`."""
-        grid = self._grid
-        self.cells = np.zeros(grid.shape, bool)
-        changed = grid.changed_since(self._before)
-        if reach is not None and touched is not None and changed.any() and not is_dark(grid.latest):
-            hands = grid.inside(touched) & grid.skin_coloured()
-            for part in grid.entering(changed, ~grid.inside(reach)):
-                if (part & hands).sum() >= SKIN_CELLS:
-                    self.cells |= part
+        grid, arms = self._grid, []
+        if reach and touched and not is_dark(grid.latest):
+            hands = grid.inside(touched) & _skin_coloured(grid)
+            parts = _entering(grid.changed_since(self._before), ~grid.inside(reach))
+            arms = [part for part in parts if (part & hands).sum() >= SKIN_CELLS]
+        self.cells, self.areas = np.any([np.zeros(grid.shape, bool), *arms], 0), tuple(map(grid.box_round, arms))
         renewal = np.where(self.cells, RENEWAL_UNDER_ARM, RENEWAL)[..., None]
         self._before = self._before + renewal * (grid.latest - self._before)
-        count, labels = cv2.connectedComponents(self.cells.astype(np.uint8))
-        self.areas = tuple(grid.box_round(labels == label) for label in range(1, count))
+
+
+def has_hand_on(grid: SceneGrid, face: Box, earlier: np.ndarray) -> bool:
+    """Whether new skin runs from the frame's edge onto the face, even if it enters within the patient's reach."""
+    parts = _entering(grid.changed_since(earlier) & _skin_coloured(grid), grid.distance(face) > 1.1)
+    return any(grid.covers(part, face) for part in parts)
+
+
+def _entering(cells: np.ndarray, where: np.ndarray) -> list[np.ndarray]:
+    """The connected parts of `cells` that meet the frame's edge somewhere in `where`."""
+    where[1:-1, 1:-1] = False
+    _, labels = cv2.connectedComponents(cells.astype(np.uint8))
+    return [labels == label for label in set(labels[where].tolist()) - {0}]
+
+
+def _skin_coloured(grid: SceneGrid) -> np.ndarray:
+    """In a grey picture, anything may be skin."""
+    red, green, blue = grid.latest.transpose(2, 0, 1)
+    return (red > green) & (red > blue) | grid.grey

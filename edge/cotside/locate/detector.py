@@ -19,7 +19,7 @@ from cotside.engines.contract import INFANT
 from cotside.locate.age import infant_probability
 from cotside.locate.person import NOBODY, Person
 from cotside.locate.views import chest_view, close_view, cut_view, view_tensor
-from cotside.numerics.boxes import Box, blend, iou
+from cotside.numerics.boxes import Box, blend, distance, iou
 
 # These are chosen on real photographs of sleeping infants and of rooms (see docs/detection.md).
 FACE_THRESHOLD = 0.87
@@ -46,7 +46,7 @@ Steps = Generator[None, Frame, T]
 
 
 def same_place(a: Box, b: Box) -> bool:
-    return math.hypot(a.cx - b.cx, a.cy - b.cy) < 0.6 * max(a.w, b.w) and 0.4 < a.w / b.w < 2.5
+    return distance(a, b) < 0.6 * max(a.w, b.w) and 0.4 < a.w / b.w < 2.5
 
 
 def sweep_views(width: int, height: int) -> list[Box]:
@@ -156,7 +156,8 @@ class Detector:
             box = blend([part.place for part in counted], [1.0] * len(counted))
             infant = None if part.infant is None else sum(part.infant or 0 for part in counted) / len(counted)
             person = Person(box, None, infant) if person.face else Person(None, box, infant)
-            if len(seen) > 1 and _is_among(box, taken):
+            hopeless = not person.face and (box.confidence + 1) / 2 < BODY_THRESHOLD  # Even with a perfect last look.
+            if len(seen) > 1 and (hopeless or _is_among(box, taken)):
                 return NOBODY, []
             if zoom < 1.2:  # A closer view cuts the thorax.
                 thoraxes += thoraxes_of(replace(person, infant=part.infant), parts)[:1]
@@ -181,14 +182,13 @@ def belongs(thorax: Box, face: Box) -> bool:
 
 
 def is_part_of(doubtful: Person, person: Person) -> bool:
-    """Whether what looks like someone else is more likely a `person`'s lap or pillow, or their ear, hand or knee."""
-    place, own, alike = doubtful.place, person.face, doubtful.age_gap(person) < AGE_MISMATCH
+    """Whether what looks like someone else is more likely a `person`'s own body, pillow, ear, hand or knee."""
+    place, own = doubtful.place, person.place
+    reach = LIMB_REACH * own.h if doubtful.face else own.h + place.h / 2
+    near = doubtful.age_gap(person) < AGE_MISMATCH and distance(place, own) < reach
     if doubtful.face is None:
-        return same_place(place, person.body) or (alike and bool(person.reach.contains(place.cx, place.cy)))
-    if own is None or place.confidence >= SURE_FACE:
-        return False
-    overlaps = place.contains(own.cx, own.cy) or own.contains(place.cx, place.cy)
-    return bool(overlaps or (alike and math.hypot(place.cx - own.cx, place.cy - own.cy) < LIMB_REACH * own.h))
+        return same_place(place, person.body) or (near and person.face is not None)
+    return place.confidence < SURE_FACE and (near or place.contains(own.cx, own.cy) or own.contains(place.cx, place.cy))
 
 
 def choose(found: list[Person], width: int, height: int) -> Person:

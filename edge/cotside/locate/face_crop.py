@@ -16,7 +16,7 @@ CHECK_EVERY_S, STEADY_CHECK_EVERY_S = 0.33, 0.74
 # The checks running that it takes to give up a face or move its crop, and that it takes if the face is steady.
 PATIENCE, STEADY_PATIENCE = 2, 4
 STEADY_SCORE = 0.25  # The crop vouches for a steady face, so the detector may be less sure of it.
-SAME_BOX_IOU = 0.6  # With less overlap, the crop has slid off the face.
+SAME_BOX_IOU = 0.6  # With less overlap, the crop has moved, or has slid off the face.
 OTHER_COLOUR = 0.2  # Skin whose texture has changed, and whose log colour has moved this far too, may be another's.
 SAMPLED = Box(0, 0, 0.86, 0.9)  # In the face box's units. Its rim is mostly hair and bedding.
 
@@ -25,6 +25,7 @@ class FaceCrop(Cropper):
     def __init__(self, frame: Frame, face: Box, size: int) -> None:
         super().__init__(frame, _sampled(face), size, follow=True)
         self._checked_s = frame.t_s
+        self._looked_at: Box | None = None
         self._misses = self._off_target = self._on_target = 0
         self._stranger = False
 
@@ -49,9 +50,10 @@ class FaceCrop(Cropper):
 
     def look(self, frame: Frame, detector: Detector) -> Person | None:
         """One close look, with the detector's memory of the last ones."""
-        if not (self.steady and self._on_target):  # Its memory is of places in a view, and this one may have moved.
+        if self._looked_at is None or iou(self.box, self._looked_at) < SAME_BOX_IOU:  # It remembers places in a view.
             detector.engine.forget()
-        self._checked_s, parts = frame.t_s, detector.look(frame, close_view(self.face), remember=True)
+        self._checked_s, self._looked_at = frame.t_s, self.box
+        parts = detector.look(frame, close_view(self.face), remember=True)
         seen = same_part(Person(self.face), parts)
         if seen is None or seen.place.confidence < (STEADY_SCORE if self.steady else DOUBTFUL_FACE):
             return None

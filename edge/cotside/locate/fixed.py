@@ -1,11 +1,11 @@
-"""The locator for a region that the user chose."""
+"""The locators that look for nobody: for a trace, and for a region that the user chose."""
 
 from __future__ import annotations
 
 from cotside.cameras.frame import Frame
 from cotside.locate.arms import ArmWatch
 from cotside.locate.crop import HALF_COVERED, LOST_MATCH, Cropper
-from cotside.locate.region import Presence, Region, new_region_id
+from cotside.locate.region import Crop, Locator, Presence, Region, new_region_id
 from cotside.locate.scene import SceneGrid
 from cotside.numerics.boxes import Box
 from cotside.timing.pacing import Pacing
@@ -14,12 +14,19 @@ TEXTURED_MATCH = 0.6  # Plain skin never matches its key frame this well, and so
 REACH = 3.0  # In region sizes. An arm that enters the picture further off than this is not the patient's.
 
 
-class FixedLocator:
+class TraceLocator(Locator):
+    """A trace's skin was found before it was recorded."""
+
+    def update(self, frame: Frame) -> Region:
+        return Region(self._id, Presence.SEEN, "trace", crop=Crop(frame.colour))
+
+
+class FixedLocator(Locator):
     """Whatever stays in the place is measured. When that changes, the measurement stops at once and starts afresh."""
 
     def __init__(self, frame: Frame, box: Box, grid: SceneGrid, crop_size: int, pacing: Pacing) -> None:
         self._cropper = Cropper(frame, box, crop_size, follow=False)
-        self._grid, self._pacing, self._patient_id = grid, pacing, new_region_id()
+        self._grid, self._pacing = grid, pacing
         self.light_changed(frame)
 
     def update(self, frame: Frame) -> Region:
@@ -35,9 +42,6 @@ class FixedLocator:
         elif not self._arms.areas:
             self._start_afresh(frame)
         return self._region()
-
-    def end_window(self, t_s: float) -> None:
-        self._id = new_region_id()
 
     def light_changed(self, frame: Frame) -> None:
         self._arms = ArmWatch(self._grid)
@@ -64,7 +68,6 @@ class FixedLocator:
             cropper.box,
             cropper.crop,
             others=self._arms.areas,
-            patient_id=self._patient_id,
             lost=self._emptied(),
             carer=handled,
             handled=handled,

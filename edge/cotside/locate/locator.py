@@ -16,12 +16,12 @@ import numpy as np
 from cotside.cameras.frame import Frame
 from cotside.cameras.frozen import altered
 from cotside.light.brightness import is_dark
-from cotside.locate.arms import ArmWatch
+from cotside.locate.arms import ArmWatch, has_hand_on
 from cotside.locate.crop import HALF_COVERED, SLIGHTLY_COVERED, Cropper
 from cotside.locate.detector import FACE_THRESHOLD, Detector
 from cotside.locate.face_crop import FaceCrop
 from cotside.locate.person import HEAD, HEAD_AND_TRUNK, NOBODY
-from cotside.locate.region import Presence, Region, new_region_id
+from cotside.locate.region import Locator, Presence, Region, new_region_id
 from cotside.locate.scene import SceneGrid
 from cotside.locate.selection import INFANT_AGES, bystanders, select
 from cotside.locate.skin import CLEAR_SHARE, MIN_SHARE, find_pulsing_skin, is_pulsing, pulsing_with
@@ -33,7 +33,7 @@ from cotside.timing.pacing import Pacing, Shed
 TRIAL_S = 10.0  # A window and two readings. Skin with no rate for this long is given up, and a face is doubted.
 
 
-class PatientLocator:
+class PatientLocator(Locator):
     def __init__(
         self, frame: Frame, detector: Detector, grid: SceneGrid, age: str | None, zone: Box | None,
         crop_size: int, pacing: Pacing,
@@ -94,8 +94,7 @@ class PatientLocator:
         self._select(frame)
 
     def _check(self, frame: Frame, crop: FaceCrop, patient: Track) -> None:
-        under_hand = self._grid.has_hand_on(crop.face, patient.settled[1])
-        seen = crop.look(frame, self._detector)
+        seen, under_hand = crop.look(frame, self._detector), has_hand_on(self._grid, crop.face, patient.settled_scene)
         if seen and seen.face and self._tracks.confirm(patient, seen, same_picture=crop.steady):
             if crop.found(frame, seen.face, under_hand) and not self._skin:
                 self._start_window(frame.t_s)
@@ -118,7 +117,7 @@ class PatientLocator:
                 track.patient_since_s = t_s if track is patient else None
         if patient and not self._face and (face := patient.face_in_view):
             worth_it = not (self._skin and self._rate_s) or face.confidence >= FACE_THRESHOLD
-            if worth_it and not self._grid.has_hand_on(face, patient.settled[1]):
+            if worth_it and not has_hand_on(self._grid, face, patient.settled_scene):
                 self._face, self._skin = FaceCrop(frame, face, self._crop_size), None
                 self._start_window(t_s)
         others = bystanders(self._tracks.all, patient, self._age)
@@ -145,18 +144,14 @@ class PatientLocator:
         if is_dark(self._grid.latest) or not self._sweep.has_ended:
             return Presence.UNKNOWN
         # A cot is not seen to be empty while someone leans over it.
-        if patient and (patient.present or (patient.person.is_infant and self._hides(heads, patient.person.place))):
-            return Presence.HIDDEN
-        return Presence.ABSENT
+        leant_over = patient and patient.person.is_infant and self._grid.covers(heads, patient.person.place)
+        return Presence.HIDDEN if leant_over or (patient and patient.present) else Presence.ABSENT
 
     def _is_obstructed(self, crop: Cropper, heads: np.ndarray) -> bool:
         """Whether someone else's head or arm lies over the crop, and would lend it their pulse."""
         # A patient who shifts also changes the scene, but then the crop still shows what it did.
         unchanged = crop.steady and crop.covered.mean() <= SLIGHTLY_COVERED
-        return self._hides(heads if unchanged else heads | self._arms.cells, crop.box)
-
-    def _hides(self, cells: np.ndarray, place: Box) -> bool:
-        return bool(cells[self._grid.middle(place)].mean() > SLIGHTLY_COVERED)
+        return self._grid.covers(heads if unchanged else heads | self._arms.cells, crop.box)
 
     def _latest(self) -> Region:
         face, skin, region = self._face, self._skin, self._region
@@ -197,11 +192,9 @@ class PatientLocator:
         """With no face, or with one that has never given a rate and may be a doll's."""
         grid, patient = self._grid, self._patient
         own = patient.own_skin if patient else None
-        if self._skin or self._obstructed or self._region.presence is Presence.AMBIGUOUS:
-            return
-        if (
-            self._face and (own is not None or frame.t_s <= self._trial_ends_s)
-        ) or self._pacing.shed >= Shed.SKIN_SEARCH:
+        trusts_face = self._face and (own is not None or frame.t_s <= self._trial_ends_s)
+        hindered = self._obstructed or self._region.presence is Presence.AMBIGUOUS
+        if self._skin or trusts_face or hindered or self._pacing.shed >= Shed.SKIN_SEARCH:
             return
         if own is not None:
             foreign = cv2.dilate(own.astype(np.uint8), np.ones((3, 3), np.uint8)) == 0
@@ -213,7 +206,7 @@ class PatientLocator:
         if self._zone:
             foreign |= ~grid.inside(self._zone)
         if patient and patient.person.has_shown_skin:
-            foreign |= grid.changed_since(patient.settled[1])
+            foreign |= grid.changed_since(patient.settled_scene)
         if patient and self._face:  # Its own neck and ears are no reason to leave a face.
             foreign |= grid.inside(*patient.person.areas)
         if box := find_pulsing_skin(grid, frame.t_s, foreign, CLEAR_SHARE if self._face else MIN_SHARE):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Literal, Protocol
+from typing import Literal
 
 import numpy as np
 
@@ -58,15 +59,21 @@ class Region:
     handled: bool = False  # Someone else's hand is on the patient.
 
 
-class Locator(Protocol):
+class Locator(ABC):
+    def __init__(self) -> None:
+        self._id = new_region_id()
+
+    @abstractmethod
     def update(self, frame: Frame) -> Region:
         """Called on every frame."""
 
     def after_reading(self, frame: Frame, had_rate: bool) -> Region:
         """Called once a second, with the one value that flows back through the pipeline."""
+        return self.update(frame)
 
     def end_window(self, t_s: float) -> None:
         """Called at a long gap or a change of light, while the scene is still the one from before it."""
+        self._id = new_region_id()
 
-    def light_changed(self, frame: Frame) -> None:
+    def light_changed(self, frame: Frame) -> None:  # noqa: B027 - a trace has no scene to forget
         """Called before `update` on the first frame in colour after infrared, or the reverse."""

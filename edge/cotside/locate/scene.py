@@ -12,11 +12,10 @@ from cotside.numerics.resampling import PULSE_HZ, History
 
 CELLS = 15  # Along the shorter side, so that an infant's forearm fills a cell.
 CHANGED = 0.1  # Log colour difference, beyond any change of light, that means a cell shows something else.
-PLACE_CHANGED = 0.35  # With more of its cells changed than this, whatever lay in a place has gone.
+COVERS = 0.3  # With more of its cells changed or hidden than this, a place no longer shows what lay there.
 # White clothes on a white sheet hardly change a cell. Where a place has this much contrast in log brightness, its
 # pattern must also keep this share of its strength.
 PATTERNED, SAME_PATTERN = 0.03, 0.25
-HAND_ON_FACE = 0.25  # The share of the face's cells.
 SAME_VIEW = 0.07  # Fine texture correlates by under 0.05 in two views, and by about 0.3 in one whose people changed.
 
 
@@ -49,8 +48,6 @@ class SceneGrid:
         self._y, self._x = (np.indices(self.shape) + 0.5) * self.cell
         self._totals = np.zeros((self.shape[0], 1, 3 * self.shape[1] * self.cell), np.int32)  # Down each row of cells.
         self._across = np.tile(np.eye(3, dtype=np.float32), (self.cell, 1))  # Adds up a row of pixels by channel.
-        self._rim = np.ones(self.shape, bool)
-        self._rim[1:-1, 1:-1] = False
         self.update(frame)
 
     def update(self, frame: Frame, afresh: bool = False) -> None:
@@ -89,10 +86,8 @@ class SceneGrid:
         (cx, cy), (w, h), angle_deg = cv2.minAreaRect(centres)
         return Box(cx, cy, w + self.cell, h + self.cell, angle_deg)
 
-    def skin_coloured(self) -> np.ndarray:
-        """In a grey picture, anything may be skin."""
-        red, green, blue = self.latest.transpose(2, 0, 1)
-        return (red > green) & (red > blue) | self.grey
+    def covers(self, cells: np.ndarray, box: Box) -> bool:
+        return bool(cells[self.middle(box)].mean() > COVERS)
 
     def changed_since(self, earlier: np.ndarray) -> np.ndarray:
         change = np.log((self.latest + 8) / (earlier + 8)).reshape(-1, 3).T.copy()
@@ -100,19 +95,8 @@ class SceneGrid:
         return (np.abs(change - light).max(0) > CHANGED).reshape(self.shape)
 
     def looks_as_before(self, place: Box, earlier: np.ndarray) -> bool:
-        cells = self.middle(place)
-        if self.changed_since(earlier)[cells].mean() >= PLACE_CHANGED:
+        if self.covers(self.changed_since(earlier), place):
             return False
+        cells = self.middle(place)
         before, now = (logs - logs.mean() for logs in (np.log(scene[cells, 1] + 8) for scene in (earlier, self.latest)))
         return bool(before.std() < PATTERNED or before @ now > SAME_PATTERN * (before @ before))
-
-    def entering(self, cells: np.ndarray, where: np.ndarray) -> list[np.ndarray]:
-        """The connected parts of `cells` that meet the frame's edge somewhere in `where`."""
-        _, labels = cv2.connectedComponents(cells.astype(np.uint8))
-        return [labels == label for label in set(labels[self._rim & where].tolist()) - {0}]
-
-    def has_hand_on(self, face: Box, earlier: np.ndarray) -> bool:
-        """Whether new skin runs from the frame's edge onto the face, as only a carer's arm does."""
-        changed = self.changed_since(earlier)
-        parts = self.entering(changed & self.skin_coloured(), self.distance(face) > 1.1) if changed.any() else []
-        return any(part[self.middle(face)].mean() > HAND_ON_FACE for part in parts)

@@ -17,7 +17,7 @@ import numpy as np
 from cotside.locate.detector import FACE_THRESHOLD, belongs, is_part_of, same_place
 from cotside.locate.person import HEAD_AND_TRUNK, Person
 from cotside.locate.scene import SceneGrid
-from cotside.numerics.boxes import Box, blend
+from cotside.numerics.boxes import Box, blend, distance
 
 CONFIRMED = 2  # Sightings. One alone may be a fold in a blanket.
 MEMORY = 6  # The age and the thorax are means over about this many sightings.
@@ -26,6 +26,7 @@ OTHER_AGE = 0.5  # Two probabilities of being an infant that are this far apart 
 OTHER_SIZE, OTHER_SIZE_IN_PLACE = 1.4, 1.6
 # How long a missing patient's place is kept: longer than a nappy change, and than their alarms take to end.
 KEPT_S = 125.0
+SETTLING = 0.01  # Of the way each second: round a face in view, a new sheet stops looking like a hand in minutes.
 RELIGHT_S = 2.0  # The camera takes up to this long to change to infrared, and people may seem to leave meanwhile.
 
 new_track_id = itertools.count(1).__next__
@@ -36,7 +37,8 @@ class Track:
     person: Person  # All that is known of them: the face stays where it was last seen.
     first_seen_s: float
     scene: np.ndarray | None  # The scene at the last sighting. None once it can no longer be compared.
-    settled: tuple[Box, np.ndarray]  # Their place, and the scene when they came to it.
+    settled_place: Box
+    settled_scene: np.ndarray  # The scene when they came to that place. Skin that has come since is someone else's.
     id: int = 0  # It changes after an absence, as whoever comes back may be another.
     seen: Person | None = None  # What the last look for them found.
     present: bool = True
@@ -114,6 +116,8 @@ class Tracks:
         for track in list(self.all):
             if track.seen is None:
                 self.miss(track)
+            elif track.seen.face:
+                track.settled_scene = track.settled_scene + SETTLING * (self._grid.latest - track.settled_scene)
             # An infant under a blanket stays the patient. A grown patient's body may well be out of the picture.
             missing = track.is_patient and (seen_empty if track.person.is_infant else track.seen is None)
             track.missing_s = track.missing_s + 1 if missing else 0.0
@@ -124,21 +128,19 @@ class Tracks:
         scene = self._grid.latest
         for track in self.all:
             track.present = track.present or track.missing_s <= RELIGHT_S
-            track.scene, track.settled = scene if track.present else None, (track.settled[0], scene)
+            track.scene, track.settled_scene = scene if track.present else None, scene
 
-    def _cost(self, track: Track, person: Person, followed: bool) -> tuple[int, float] | None:
+    def _cost(self, track: Track, person: Person, followed: bool) -> tuple[float, ...] | None:
         """None if they cannot be one. Who has stayed is matched first, then who has moved, then who has come back."""
         known = track.person
-        # A face that has been there all along, unnoticed, belongs with the skin that was read in its stead.
-        overlooked = known.limb is not None and self._grid.looks_as_before(person.place, track.settled[1])
-        in_place = overlooked or _in_place(known, person)
+        in_place = _in_place(known, person)
         if not _alike(known, person, in_place):
             return None
-        if in_place:
-            return 0 if track.is_patient else 1, _distance(known.place, person.place)
-        if followed or person.face is None or self._lies_there(track):
+        # A face that has been there all along, unnoticed, belongs with the skin that was read in its stead.
+        overlooked = known.limb is not None and self._grid.looks_as_before(person.place, track.settled_scene)
+        if not in_place and (followed or person.face is None or (self._lies_there(track) and not overlooked)):
             return None
-        return 2 if track.present else 3, _distance(known.place, person.place)
+        return not track.present, not in_place, not track.is_patient, distance(known.place, person.place)
 
     def _lies_there(self, track: Track) -> bool:
         """Whether their place looks as it did. A patient's or an infant's face may have been covered since."""
@@ -149,7 +151,7 @@ class Tracks:
 
     def _add(self, person: Person, t_s: float) -> Track:
         scene = self._grid.latest
-        self.all.append(track := Track(person, t_s, scene, (person.place, scene), new_track_id()))
+        self.all.append(track := Track(person, t_s, scene, person.place, scene, new_track_id()))
         self._see(track, person)
         return track
 
@@ -167,18 +169,14 @@ class Tracks:
             thorax = blend([known.thorax, person.thorax], [1 - share, share])
         face = person.face or known.face
         track.person = Person(face, thorax, infant, None if face else person.limb or known.limb)
-        if not same_place(track.settled[0], track.person.place):
-            track.settled = track.person.place, scene
+        if not (known.has_shown_skin and same_place(track.settled_place, track.person.place)):
+            track.settled_place, track.settled_scene = track.person.place, scene
         track.sure = track.sure or person.face is None or person.face.confidence >= FACE_THRESHOLD
         track.seen, track.scene, track.present, track.missing_s = person, scene, True, 0.0
 
 
-def _distance(a: Box, b: Box) -> float:
-    return math.hypot(a.cx - b.cx, a.cy - b.cy)
-
-
 def _in_place(known: Person, person: Person) -> bool:
-    if known.face and person.face and _distance(known.face, person.face) < known.face.w:
+    if known.face and person.face and distance(known.face, person.face) < known.face.w:
         return True
     if not known.face and person.face and (belongs(known.body, person.face) or same_place(known.body, person.face)):
         return True

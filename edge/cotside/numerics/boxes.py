@@ -71,6 +71,11 @@ def wrap_deg(angle_deg: float) -> float:
     return (angle_deg + 180.0) % 360.0 - 180.0
 
 
+def distance(a: Box, b: Box) -> float:
+    """Between the centres."""
+    return math.hypot(a.cx - b.cx, a.cy - b.cy)
+
+
 def iou(a: Box, b: Box) -> float:
     """Rotated intersection over union."""
     # Working in a's own frame keeps OpenCV's float32 tolerances independent of the picture's size.
