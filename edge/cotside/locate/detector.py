@@ -84,7 +84,7 @@ class Detector:
                     infant = min(float(outputs[INFANT][0, kind] @ votes / votes.sum()), 1.0)
                     infant = infant if kind else infant_probability(infant, box, frame)
                 if 0 <= box.cx <= width and 0 <= box.cy <= height:
-                    parts.append(Person(None, box, infant) if kind else Person(box, None, infant))
+                    parts.append(Person(None if kind else box, box if kind else None, infant, t_s=frame.t_s))
         return parts
 
     def detect(self, frame: Frame) -> Person:
@@ -155,7 +155,7 @@ class Detector:
             counted = (seen := [*seen, part])[1:] or seen
             box = blend([part.place for part in counted], [1.0] * len(counted))
             infant = None if part.infant is None else sum(part.infant or 0 for part in counted) / len(counted)
-            person = Person(box, None, infant) if person.face else Person(None, box, infant)
+            person = replace(part, face=part.face and box, thorax=part.thorax and box, infant=infant)
             hopeless = not person.face and (box.confidence + 1) / 2 < BODY_THRESHOLD  # Even with a perfect last look.
             if len(seen) > 1 and (hopeless or _is_among(box, taken)):
                 return NOBODY, []

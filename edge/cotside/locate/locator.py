@@ -122,6 +122,7 @@ class PatientLocator(Locator):
                 self._start_window(t_s)
         others = bystanders(self._tracks.all, patient, self._age)
         heads = self._grid.inside(*(face.place(HEAD) for track in others if (face := track.face_in_view)))
+        carer = any(track.real and not track.person.is_infant for track in others)
         crop, was_obstructed = self._skin or self._face, self._obstructed
         self._obstructed = crop is not None and self._is_obstructed(crop, heads)
         if was_obstructed and not self._obstructed:
@@ -129,11 +130,11 @@ class PatientLocator(Locator):
         arms = self._arms.areas
         self._region = replace(
             self._region,
-            presence=Presence.AMBIGUOUS if chosen == "two_patients" else self._presence(heads),
+            presence=Presence.AMBIGUOUS if chosen == "two_patients" else self._presence(heads & carer),
             patient_id=patient.id if patient else 0,
             thorax=patient.person.thorax if patient and patient.present else None,
             others=(*(area for track in others for area in track.person.areas), *arms),
-            carer=bool(arms) or any(track.real and not track.person.is_infant for track in others),
+            carer=carer or bool(arms),
             handled=bool(arms),
         )
 
@@ -143,7 +144,7 @@ class PatientLocator(Locator):
             return Presence.HIDDEN if self._obstructed else Presence.SEEN
         if is_dark(self._grid.latest) or not self._sweep.has_ended:
             return Presence.UNKNOWN
-        # A cot is not seen to be empty while someone leans over it.
+        # A cot is not seen to be empty while a carer leans over it.
         leant_over = patient and patient.person.is_infant and self._grid.covers(heads, patient.person.place)
         return Presence.HIDDEN if leant_over or (patient and patient.present) else Presence.ABSENT
 

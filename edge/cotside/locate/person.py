@@ -21,6 +21,7 @@ class Person:
     thorax: Box | None = None
     infant: float | None = None  # The probability of being an infant, from a detector that tells ages.
     limb: Box | None = None  # Skin that has given a rate, for someone whose face has not been seen.
+    t_s: float = 0.0  # When they were last seen.
 
     @property
     def is_infant(self) -> bool:

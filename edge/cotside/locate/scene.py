@@ -61,6 +61,9 @@ class SceneGrid:
         self.latest /= cell**2
         self.history.add(frame.t_s, self.latest)
 
+    def at(self, t_s: float) -> np.ndarray:
+        return self.history.window(t_s, 2)[-1]
+
     @property
     def grey(self) -> bool:
         return bool((self.latest[..., 0] == self.latest[..., 2]).all())

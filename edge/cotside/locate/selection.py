@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Literal
 
@@ -24,7 +23,8 @@ def select(tracks: Sequence[Track], age: str | None, zone: Box | None) -> Track 
     able = [track for track in tracks if ranks[track] > NEVER]
 
     def is_small(track: Track, among: Sequence[Track]) -> bool:
-        return any(ranks[other] == ranks[track] and _outsizes(other.person, track.person, age) for other in among)
+        larger = any(ranks[other] == ranks[track] and _outsizes(other.person, track.person, age) for other in among)
+        return larger and track.own_skin is None  # A face that has given a rate is no print.
 
     def merit(track: Track) -> tuple[float, ...]:
         has_face, place = track.person.face is not None, track.person.place
@@ -37,13 +37,9 @@ def select(tracks: Sequence[Track], age: str | None, zone: Box | None) -> Track 
         return "nobody"
     rivals = [track for track in able if track.present and track.real]
     patient = max((track for track in rivals if ranks[track] > ranks[patient]), key=merit, default=patient)
-    # Any infant is the patient's equal. Someone grown who comes later is a carer.
-    since_s = math.inf if patient.patient_since_s is None else patient.patient_since_s
-    equals = [patient] + [
-        track
-        for track in rivals
-        if track is not patient and track.person.face and ranks[track] == ranks[patient]
-        if track.person.is_infant or track.first_seen_s <= since_s
+    equals = [
+        patient,
+        *(t for t in rivals if t is not patient and ranks[t] == ranks[patient] and _contests(t, patient)),
     ]
     left = [track for track in equals if track.present and not is_small(track, equals)]
     return "two_patients" if len(left) > 1 else left[0] if left else patient
@@ -64,6 +60,15 @@ def rank(person: Person, age: str | None, zone: Box | None) -> int:
     if person.is_infant != (age in GROWN_AGES):
         return PREFERRED
     return NEVER if age in INFANT_AGES else IF_ALONE
+
+
+def _contests(track: Track, patient: Track) -> bool:
+    """Someone grown who comes later is a carer. An infant is a twin, if the two have been there together."""
+    if track.person.face is None:
+        return False
+    if track.person.is_infant:
+        return patient.present or track.first_seen_s <= patient.person.t_s
+    return patient.patient_since_s is None or track.first_seen_s <= patient.patient_since_s
 
 
 def _outsizes(person: Person, other: Person, age: str | None) -> bool:

@@ -98,9 +98,10 @@ class Tracks:
 
     def note_pulse(self, track: Track | None, limb: Box, t_s: float) -> Track:
         """Skin has given a rate. It stands for the patient where no face has been seen, and else keeps their place."""
-        track = track or self._add(Person(limb=limb), t_s)
+        person = Person(limb=limb, t_s=t_s)
+        track = track or self._add(person, t_s)
         if track.person.face is None:
-            self._see(track, Person(limb=limb))
+            self._see(track, person)
         track.missing_s = 0.0
         return track
 
@@ -156,7 +157,8 @@ class Tracks:
         return track
 
     def _see(self, track: Track, person: Person) -> None:
-        known, scene = track.person, self._grid.latest
+        # A sweep takes seconds, and they may have gone since it saw them.
+        known, scene = track.person, self._grid.at(person.t_s)
         if not track.present:
             track.id = new_track_id()
         track.sightings += 1
@@ -168,7 +170,7 @@ class Tracks:
         if person.thorax and known.thorax and same_place(person.thorax, known.thorax):
             thorax = blend([known.thorax, person.thorax], [1 - share, share])
         face = person.face or known.face
-        track.person = Person(face, thorax, infant, None if face else person.limb or known.limb)
+        track.person = Person(face, thorax, infant, None if face else person.limb or known.limb, person.t_s)
         if not (known.has_shown_skin and same_place(track.settled_place, track.person.place)):
             track.settled_place, track.settled_scene = track.person.place, scene
         track.sure = track.sure or person.face is None or person.face.confidence >= FACE_THRESHOLD

@@ -1,0 +1,123 @@
+"""A gap in the frames ends a window at most, and never a patient."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from cotside import Frame
+from cotside_calibration.phantom.clips import Clip, Visitor
+from cotside_calibration.phantom.video import Phantom
+from support import rates, read, trace_rows
+from support.cots import cot, not_the_infants
+from support.scripts import INFANT, PARENT, alarms_each_second, film, read_script, without
+
+SMALL = {"width": 224, "height": 168, "fps": 15}
+GAPS = st.lists(st.tuples(st.floats(0, 40), st.floats(0.1, 10)), min_size=1, max_size=4)
+FEW = settings(max_examples=10)
+
+
+def first_apnoea_s(readings):
+    return next((second for second, raised in enumerate(alarms_each_second(readings), 1) if "apnoea" in raised), None)
+
+
+def trace(gaps, **options):
+    return without((Frame(t_s, np.reshape(colour, (1, 1, 3))) for t_s, *colour in trace_rows(**options)), gaps)
+
+
+@pytest.mark.parametrize("depth", [False, True])
+def test_a_short_gap_during_an_apnoea_does_not_delay_the_alarm(depth):
+    frames = list(Phantom(Clip(42, 35, pause_s=(14, 99), depth=depth, **SMALL)))
+    assert first_apnoea_s(read(without(frames, [(21.95, 1.1)]))) == first_apnoea_s(read(frames)) < 35
+
+
+@pytest.mark.parametrize("length_s", [1.1, 6])
+def test_a_parent_beside_a_covered_infant_is_not_read_after_a_gap(length_s):
+    frames = cot(603, 24 + length_s, visitor=Visitor("face", 0, hr_bpm=71), cover="face", cover_from_s=9)
+    readings = read(without(frames, [(12, length_s)]))
+    assert rates(readings[:9])
+    assert not_the_infants(readings) == []
+    assert "bradycardia" not in set().union(*alarms_each_second(readings))
+
+
+@pytest.mark.parametrize("first_s", [3.4, 8], ids=["within the seconds", "a whole second each time"])
+def test_a_gap_every_8_s_leaves_a_right_rate_in_70_percent_of_seconds(first_s):
+    readings = read(without(Phantom(Clip(43, 46, **SMALL)), [(at_s, 1.2) for at_s in np.arange(first_s, 45, 8)]))
+    assert len(rates(readings)) >= 0.7 * len(readings)
+    assert not_the_infants(readings) == []
+    assert any(reading.rr_bpm for reading in readings)
+
+
+@st.composite
+def families(draw):
+    """An infant who is found, and is then perhaps covered or lifted out, and a parent who comes at any time."""
+    until_s, parent_s = draw(st.floats(4, 30)), draw(st.floats(-10, 30))
+    fate = draw(st.sampled_from([{}, {"covered": (until_s, 99)}, {"there": (0, until_s)}]))
+    return [replace(INFANT, body_found=draw(st.booleans()), **fate), replace(PARENT, there=(parent_s, 99))]
+
+
+@FEW
+@given(families(), GAPS, st.booleans(), st.sampled_from([None, "neonate"]))
+def test_nobody_elses_rate_is_shown_wherever_the_gaps_fall(actors, gaps, depth, age):
+    """Without an age, an infant must have been seen at all: here in the first 4 s."""
+    gaps = gaps if age else [(at_s + 4, length_s) for at_s, length_s in gaps]
+    assert not_the_infants(read_script(actors, without(film(actors, 50, depth=depth), gaps), age=age)) == []
+
+
+@FEW
+@given(GAPS, st.booleans(), st.booleans())
+@example([(19, 2), (22, 2), (25, 2), (28, 2)], False, True)
+def test_an_apnoea_that_is_seen_for_20_s_in_all_alarms_and_none_sooner(gaps, depth, covered):
+    """It begins once the infant has been seen to breathe for 14 s, as a pause is timed only on such a chest."""
+    t_s = np.arange(0, 80, 0.05)
+    seen_s = 0.05 * np.cumsum(~np.any([(at_s < t_s) & (t_s < at_s + length_s) for at_s, length_s in gaps], 0))
+    pause_s, due_s = np.interp([14, 34], seen_s, t_s)
+    actors = [replace(INFANT, pause_s=pause_s, covered=(pause_s if covered else 99, 99)), PARENT]
+    readings = read_script(actors, without(film(actors, 80, depth=depth), gaps), age="neonate")
+    first_after = next(reading for reading in readings if reading.t_s >= due_s and reading.status != "camera_lost")
+    assert pause_s + 15 < first_apnoea_s(readings) <= first_after.t_s + 1
+
+
+@pytest.mark.parametrize("depth", [False, True])
+def test_a_long_gap_is_neither_a_pause_nor_the_end_of_one(depth):
+    breathing = read_script([INFANT], without(film([INFANT], 56, depth=depth), [(14, 30)]))
+    assert max(reading.since_breath_s or 0 for reading in breathing) < 4
+    assert {(reading.hr_bpm, reading.rr_bpm) for reading in breathing[14:48]} == {(None, None)}
+    assert (breathing[-1].hr_bpm, breathing[-1].rr_bpm) == pytest.approx((140, 45), abs=2)
+    actors = [replace(INFANT, pause_s=12)]
+    paused = read_script(actors, without(film(actors, 46, depth=depth), [(24, 20)]))
+    assert (paused[-1].rr_status, paused[-1].since_breath_s) == ("not_breathing", pytest.approx(14.5, abs=1))
+
+
+@pytest.mark.parametrize("depth", [False, True])
+@pytest.mark.parametrize("roi", [None, (28, 18, 16, 20)])
+def test_an_infant_who_is_lifted_out_during_a_gap_has_not_stopped_breathing(depth, roi):
+    actors = [replace(INFANT, there=(0, 15))]
+    readings = read_script(actors, without(film(actors, 32, depth=depth), [(13, 4)]), roi=roi)
+    assert readings[12].rr_bpm is not None
+    assert {(reading.hr_bpm, reading.since_breath_s) for reading in readings[13:]} == {(None, None)}
+
+
+@pytest.mark.parametrize(("bedding", "bpm"), [(0, None), (1, pytest.approx(71, abs=2))], ids=["same cot", "moved"])
+def test_only_a_camera_that_was_moved_starts_afresh(bedding, bpm):
+    actors = [replace(INFANT, there=(0, 10)), replace(PARENT, there=(10, 99))]
+    after = (frame for frame in film(actors, 24, bedding=bedding) if frame.t_s > 13)
+    assert read_script(actors, [*film(actors, 9), *after])[-1].hr_bpm == bpm
+
+
+def test_only_a_second_with_no_frame_is_lost_in_a_short_gap():
+    readings = read(trace([(9.4, 1.2), (17.9, 1.2)], seconds=21))
+    assert [reading.status for reading in readings[8:]] == ["ok"] * 10 + ["camera_lost"] + ["ok"] * 2
+
+
+def test_short_gaps_that_add_up_end_the_window():
+    assert rates(read(trace([(at_s, 1.5) for at_s in range(10, 30, 3)], seconds=30))[14:]) == []
+
+
+@given(st.floats(35, 240), st.floats(1, 2.4), st.floats(8, 12))
+@FEW
+def test_a_bridged_gap_never_bends_the_rate(bpm, length_s, at_s):
+    found = rates(read(trace([(at_s, length_s)], bpm=bpm, seconds=20))[int(at_s) :])
+    assert found == pytest.approx([bpm] * max(len(found), 4), abs=3)
