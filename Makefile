@@ -3,14 +3,18 @@ VENV ?= .venv
 BOOT_ROOT ?= $(VENV)-boot/debian.tar
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PYTEST = $(BIN)/python -m pytest -n 2 --dist loadgroup
 
-.PHONY: demo test test-kinect test-boot lint
+.PHONY: demo test test-all test-kinect test-boot lint
 
 demo: $(VENV)/.demo
 	$(BIN)/cotside demo $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadgroup $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-all: $(VENV)/.dev
+	$(PYTEST) $(ARGS)
 
 # The Kinect's SDK needs NumPy 1. The signal tests run there too, as that is what a box has.
 test-kinect: $(VENV)-kinect/.ready

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 from hypothesis import given
@@ -122,10 +123,17 @@ def test_depth_exposes_a_cover_that_colour_cannot():
     assert not cropper.covered[:, :2].any()
 
 
-def test_the_real_infant(data):
+def test_the_real_infants_rate_is_the_pace_that_optical_flow_finds_in_the_torso(data):
+    """The video has no reference. This holds cotside to another method, and says nothing of its accuracy."""
     with open_source(data / "videos/infant-cot.mp4") as source:
-        last = read(source)[-1]
-    assert last.rr_bpm == pytest.approx(32, abs=3)
+        frames = list(source)
+    torsos = [cv2.pyrDown(frame.colour[200:380, 380:580, 1]) for frame in frames[::3]]
+    flow = [cv2.calcOpticalFlowFarneback(torsos[0], torso, None, 0.5, 1, 21, 2, 5, 1.1, 0) for torso in torsos]
+    shifts = np.mean(flow, axis=(1, 2))
+    t_s, paces_bpm = np.array([frame.t_s for frame in frames[::3]]), np.arange(15, 100)
+    lines = np.exp(-2j * np.pi * paces_bpm[:, None] / 60 * t_s) @ (shifts - shifts.mean(0))
+    last = read(frames)[-1]
+    assert last.rr_bpm == pytest.approx(paces_bpm[np.linalg.norm(lines, axis=1).argmax()], abs=3)
     assert last.status != "no_patient"
 
 

@@ -29,8 +29,9 @@ def test_real_faces_at_any_rotation(data, name, bpm, angle_deg):
     assert (readings[-1].hr_region, readings[-1].hr_bpm) == ("face", pytest.approx(bpm, abs=3))
 
 
-@pytest.mark.parametrize("angle_deg", [0, 90])
+@pytest.mark.parametrize("angle_deg", [0, 37, 90, 180])
 def test_a_weak_pulse_in_a_face_that_fills_the_picture(data, angle_deg):
+    """There is no reference: 60 bpm is what POS and green give."""
     with open_source(data / "videos" / "adult-c.mp4") as source:
         found = rates(read(turned(frame, angle_deg) for frame in source))
     assert found

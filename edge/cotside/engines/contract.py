@@ -6,7 +6,7 @@ from cotside.engines import NEXT_STATE, STATE, Engine
 from cotside.errors import InputError
 
 MODELS = ("detector", "student")
-INFANT = "infant"  # The detector's optional output. Without it, only depth can tell an infant from an adult.
+INFANT = "infant"  # The detector's optional output. Without it, no infant is told from an adult.
 CONTRACTS = {
     "detector": "image (1, 4, S, S) and state in; boxes (1, 2, N, 7), next_state, shaped like state, and optionally "
     "infant (1, 2, N) out",
