@@ -235,3 +235,19 @@ def test_while_the_disk_is_full_the_page_says_so_and_readings_wait(broker, publi
         opened[0].execute("PRAGMA max_page_count=10000")
         assert len(rows_once(server.url, 200)) == 200
         wait_until(lambda: server.feed.recorder.fault is None)
+
+
+@pytest.mark.parametrize("ends", [False, True], ids=["still raised", "ended"])
+def test_a_reading_whose_time_is_unknown_does_not_stretch_an_event(tmp_path, ends):
+    bed, (raised,) = ("nicu", "3"), json.loads(alarms(("apnoea", "high")))["active"]
+    with closing(Store(tmp_path / "ward.sqlite", keep_days=1)) as store, closing(connect(store.path)) as database:
+        with store.transaction():
+            store.set_alarms(bed, [(raised, NOW_S)])
+            store.add_reading(bed, reading(1), NOW_S + 5, 0)
+            store.add_reading(bed, reading(1, boot="unset clock"), NOW_S + 300, None)
+            store.set_alarms(bed, [] if ends else [(raised, NOW_S)])
+        (event,) = Record(database, bed).summary(1, NOW_S + 400)["events"]
+        assert (event["length_s"], event["ongoing"]) == (5, not ends)
+        with store.transaction():
+            store.close_record(bed, None)
+        assert b"unset clock" not in b"".join(Record(database, bed).readings_csv())

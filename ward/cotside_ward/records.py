@@ -11,7 +11,7 @@ from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
 
-from cotside_ward.store import COLUMNS, BedName
+from cotside_ward.store import COLUMNS, BedName, last_placed_s
 from cotside_ward.timing import BoxClock
 
 TREND_BINS = 720  # About one for each pixel of the chart.
@@ -38,6 +38,7 @@ class Record:
         self._execute, self._name = database.execute, name
         found = self._execute("SELECT id FROM beds WHERE ward = ? AND name = ?", name).fetchone()
         self._bed = found[0] if found else None
+        self._latest_s = last_placed_s(database, self._bed)
         self.closings_s = [
             at_s for (at_s,) in self._execute("SELECT at_s FROM closings WHERE bed = ? ORDER BY at_s", (self._bed,))
         ]
@@ -90,12 +91,11 @@ class Record:
 
         The earlier of the two saw no recovery, whatever came later. `outcome` is None if no ending was reported.
         """
-        latest_s = self._execute("SELECT max(at_s) FROM readings WHERE bed = ?", (self._bed,)).fetchone()[0] or 0.0
         rows = self._execute(
             "SELECT kind, priority, start_s, max(end_s, ongoing * ?) AS until_s, ongoing, outcome "
             "FROM events LEFT JOIN endings USING (bed, kind, since) "
             "WHERE bed = ? AND start_s < ? AND until_s > ? ORDER BY start_s DESC LIMIT ?",
-            (latest_s, self._bed, self._end_s, self._start_s, limit),
+            (self._latest_s, self._bed, self._end_s, self._start_s, limit),
         ).fetchall()
         events = []
         for kind, priority, start_s, end_s, ongoing, outcome in rows:

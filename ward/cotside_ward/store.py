@@ -49,6 +49,14 @@ INSERT_READING = f"INSERT OR IGNORE INTO readings VALUES (?, ?, ?{', ?' * len(CO
 BedName = tuple[str, str]  # The ward, and the bed in it.
 
 
+def last_placed_s(database: sqlite3.Connection, bed: int | None) -> float:
+    """When the bed's latest reading was taken, among those whose time is known. 0 if there is none."""
+    found = database.execute(
+        "SELECT at_s FROM readings WHERE bed = ? AND clock_error_s NOT NULL ORDER BY at_s DESC LIMIT 1", (bed,)
+    ).fetchone()
+    return found[0] if found else 0.0
+
+
 class Store:
     """One process at a time may have it open. Write inside `transaction`."""
 
@@ -119,13 +127,13 @@ class Store:
                 )
         self._database.executemany(
             "UPDATE events SET ongoing = 0, end_s = max(end_s, ?) WHERE rowid = ?",
-            [(self._latest_s(bed), row) for row in ended.values()],
+            [(last_placed_s(self._database, bed), row) for row in ended.values()],
         )
 
     def close_record(self, name: BedName, at_s: float | None) -> None:
         """End the patient's record at this time, or else with its latest reading. What is stored stays in it."""
         bed = self._bed(name)
-        if latest_s := self._latest_s(bed):
+        if latest_s := self._database.execute("SELECT max(at_s) FROM readings WHERE bed = ?", (bed,)).fetchone()[0]:
             at_s = latest_s + 1 if at_s is None else max(at_s, latest_s + 0.001)
         if at_s:
             self._database.execute("INSERT OR IGNORE INTO closings VALUES (?, ?)", (bed, at_s))
@@ -146,9 +154,6 @@ class Store:
             "DELETE FROM beds WHERE NOT EXISTS (SELECT 1 FROM readings WHERE bed = beds.id) "
             "AND id NOT IN (SELECT bed FROM events UNION SELECT bed FROM endings UNION SELECT bed FROM closings)"
         )
-
-    def _latest_s(self, bed: int) -> float:
-        return self._database.execute("SELECT max(at_s) FROM readings WHERE bed = ?", (bed,)).fetchone()[0] or 0.0
 
     def _bed(self, name: BedName) -> int:
         if found := self._database.execute("SELECT id FROM beds WHERE ward = ? AND name = ?", name).fetchone():
