@@ -59,11 +59,11 @@ def test_after_a_restart_the_age_and_the_limits_are_the_settings(tmp_path):
 def test_signal_lost_outlasts_a_crash_until_the_signal_is_sound(tmp_path):
     run(tmp_path, "m" * 20)
     assert run(tmp_path, "WWWmm").alarms.active == {"signal_lost": "at 20"}
-    assert outcomes(run(tmp_path, "W" * 10).alarms_message()) == {"signal_lost": "recovered"}
+    assert outcomes(run(tmp_path, "W" * 10).alarms.message()) == {"signal_lost": "recovered"}
 
 
 def test_a_recovery_is_told_from_an_empty_cot(tmp_path):
-    assert run(tmp_path, "BBWWWA" + "." * 120).alarms_message()["ended"] == [
+    assert run(tmp_path, "BBWWWA" + "." * 120).alarms.message()["ended"] == [
         {"kind": "bradycardia", "since": "at 2", "outcome": "recovered"},
         {"kind": "apnoea", "since": "at 6", "outcome": "no_recovery_seen"},
     ]
@@ -133,7 +133,8 @@ def test_a_box_with_no_camera_has_a_stay_and_says_if_no_age_is_set(spawn, broker
     stand_in = wait_until(lambda: subscriber.json("vitals"))[0]
     box.terminate()
     assert (stand_in["status"], len(stand_in["stay"])) == ("camera_lost", 16)
-    assert ("no age is set" in box.stderr.read(), "age_unset" in subscriber.json("alarms")[0]) == (warned, warned)
+    assert ("no age is set" in box.stderr.read(), "age_unset" in stand_in) == (warned, warned)
+    assert subscriber.json("alarms")[0] == {"schema": 1, "active": []}  # As released, for subscribers that compare it.
 
 
 def test_a_recording_has_no_stay(cli, tmp_path):

@@ -360,7 +360,7 @@ def test_the_board_is_bounded_and_takes_no_contradictory_number():
 
 def test_what_a_departed_box_left_on_the_broker_makes_no_bed():
     beds, ended = Board(), [{"kind": "apnoea", "since": "x", "outcome": "no_recovery_seen"}]
-    beds.show(*parse("cotside/w/1/alarms", json.dumps({"active": [], "ended": ended, "age_unset": True}).encode()), 0)
+    beds.show(*parse("cotside/w/1/alarms", json.dumps({"active": [], "ended": ended}).encode()), 0)
     assert beds.everything(0) == []
 
 

@@ -13,7 +13,7 @@ from cotside_ward.store import BedName
 TOPICS = ("vitals", "waveform", "status", "alarms", "health", "claim")
 SHOWN_FIELDS = (
     "boot", "seq", "status", "reason", "hr_bpm", "hr_confidence", "hr_region",
-    "rr_bpm", "rr_status", "since_breath_s", "carer", "light",
+    "rr_bpm", "rr_status", "since_breath_s", "carer", "light", "age_unset",
 )  # fmt: skip
 MAX_BEDS = 500
 TREND_S = 600

@@ -39,7 +39,6 @@ class AlarmList(Message):
     active: Annotated[list[Alarm], Field(max_length=16)]
     unwatched: Annotated[list[Word], Field(max_length=16)] = []
     ended: Annotated[list[Ending], Field(max_length=16)] = []
-    age_unset: bool = False
 
 
 class Vitals(Message):
@@ -60,6 +59,7 @@ class Vitals(Message):
     carer: bool | None = None
     light: Word | None = None
     stay: Word | None = None
+    age_unset: bool = False
     alarms: Annotated[list[Alarm], Field(max_length=16)] = []
     ended: Annotated[list[Ending], Field(max_length=16)] = []
 

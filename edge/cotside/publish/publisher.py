@@ -36,7 +36,7 @@ class Publisher:
         name = bed_key(self._prefix)
         self._settings, self._storage = settings, StayStorage(settings.state_folder(), name)
         self._stay = self._storage.load(settings.given_age, settings.alarm_limits())
-        self._retained = {"status": "online", "alarms": encode(self._stay.alarms_message())}
+        self._retained = {"status": "online", "alarms": encode(self._stay.alarms.message())}
         # Empty at first, so that the first record tells of the alarms that the last stop withdrew.
         self._recorded_endings: list[dict[str, Any]] = []
         self._lock = threading.Lock()
@@ -48,7 +48,8 @@ class Publisher:
 
     def reading(self, reading: Reading, age_s: float) -> None:
         fresh, self._claim.boot = age_s < LIVE_FOR_S, reading.boot
-        vitals, alarms = self._stay.take(reading).to_dict(), self._stay.alarms_message()
+        vitals = self._stay.take(reading).to_dict() | ({} if self._stay.age else {"age_unset": True})
+        alarms = self._stay.alarms.message()
         self._outbox.send(encode(vitals), encode(self._record(vitals, alarms)), fresh)
         if reading.waveform and fresh:
             place = {"schema": SCHEMA, "boot": reading.boot, "seq": reading.seq, "t_s": reading.t_s}

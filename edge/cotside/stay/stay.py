@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from cotside.reading import Reading
 from cotside.stay.alarms import Alarms
@@ -26,6 +25,3 @@ class Stay:
         """Judge a reading, and return it as this stay's."""
         self.alarms.update(reading)
         return replace(reading, stay=self.id)
-
-    def alarms_message(self) -> dict[str, Any]:
-        return self.alarms.message() | ({} if self.age else {"age_unset": True})

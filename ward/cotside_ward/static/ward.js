@@ -110,7 +110,7 @@ function tags(bed, vitals, now) {
   if (vitals?.since_breath_s === null) unwatched.add("apnoea"); // An older box does not say so itself.
   return [
     [claimNote(bed, now), "warning"],
-    [bed.alarms.age_unset ? "Age not set: an adult may be read, under a neonate's limits" : "", "warning"],
+    [vitals?.age_unset ? "Age not set: an adult may be read, under a neonate's limits" : "", "warning"],
     [unwatched.size ? `Not watched: ${[...unwatched].map((kind) => alarmName(kind).toLowerCase()).join(", ")}` : "", "warning"],
     [vitals?.carer ? "Carer at the cot" : "", ""],
     [vitals?.light ? (LIGHTS.get(vitals.light) ?? vitals.light) : "", ""],
