@@ -7,6 +7,8 @@ import pytest
 
 from support import ROOT, need
 
+pytestmark = pytest.mark.slow
+
 
 def call(*command, cwd=None):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, cwd=cwd)

@@ -8,6 +8,8 @@ from cotside_build import bench
 from cotside_build.bench_clip import write_bench_clip
 from support import read
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("budget_ms", "code"), [(5000, 0), (0.001, 1)])
 def test_bench_accepts_or_rejects_a_box_by_its_budgets(cli, tmp_path, video, budget_ms, code):

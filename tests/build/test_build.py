@@ -17,7 +17,7 @@ from cotside_build.bundling import GATE_SEED, Order, build_bundle
 from cotside_build.compiler import compile_engine
 from support import models, rates, read
 
-pytestmark = pytest.mark.xdist_group("build")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("build")]
 
 
 @pytest.fixture(scope="module")

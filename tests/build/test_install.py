@@ -20,7 +20,7 @@ from cotside_build.packing import pack
 from support import ROOT, need, wait_until, write_trace
 from support.mqtt import program
 
-pytestmark = pytest.mark.xdist_group("install")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("install")]
 PLACE = ("--ward", 'Néo "A"', "--bed", "3", "--broker", "mqtt://127.0.0.1:1")
 
 

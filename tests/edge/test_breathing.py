@@ -39,6 +39,7 @@ def test_each_breath_is_marked_once_and_none_after_the_last(bpm, seed):
     assert np.diff(times_s) == pytest.approx(period_s, abs=0.1 + 0.1 * period_s)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("preterm", "tolerance"), [(False, 2), (True, 4)])
 def test_a_kinect_recording_with_2_mm_of_chest_in_depth_alone(request, tmp_path, preterm, tolerance):
     timing = load_timings(request.getfixturevalue("data"))[12] if preterm else None

@@ -47,6 +47,7 @@ def turns(subscriber):
     return [boot for boot, _ in itertools.groupby(subscriber.boots())]
 
 
+@pytest.mark.slow
 def test_the_first_box_keeps_the_bed_until_it_dies(ward, tmp_path, caplog):
     login, subscriber = ward
     with closing(Spool(tmp_path / "second" / SPOOL, 10)) as spool:
@@ -80,6 +81,7 @@ def test_a_dead_box_is_replaced_before_the_broker_has_missed_it(broker, subscrib
     assert "offline" not in subscriber.statuses()
 
 
+@pytest.mark.slow
 def test_a_box_gives_way_to_a_released_one_that_never_will(broker, subscriber, tmp_path, monkeypatch):
     monkeypatch.setattr(claim, "MAX_RETURNS", 2)
     released = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, f"cotside-{bed_key('cotside/nicu/3/')}")

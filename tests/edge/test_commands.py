@@ -72,6 +72,7 @@ def test_a_report_keeps_a_name_as_text_and_spares_its_input(cli, tmp_path):
     cli("analyze", path, "--report", path).refused("overwritten")
 
 
+@pytest.mark.slow
 def test_the_demo_shows_what_a_subscriber_gets():
     result = cotside("demo", "--seconds", 10)
     assert result.code == 0, result.err
@@ -79,6 +80,7 @@ def test_the_demo_shows_what_a_subscriber_gets():
     assert float(shown[-1][2]) == pytest.approx(float(shown[-1][3]), abs=2)
 
 
+@pytest.mark.slow
 def test_run_publishes_a_real_face_once_a_second(data, broker, subscriber):
     result = cotside(
         "run", "--source", data / "videos/adult-a.mp4", "--broker", broker.url, "--ward", "nicu", "--bed", "3"

@@ -75,7 +75,7 @@ def test_an_apnoea_that_is_seen_for_20_s_in_all_alarms_and_none_sooner(gaps, dep
     seen_s = 0.05 * np.cumsum(~np.any([(at_s < t_s) & (t_s < at_s + length_s) for at_s, length_s in gaps], 0))
     pause_s, due_s = np.interp([14, 34], seen_s, t_s)
     actors = [replace(INFANT, pause_s=pause_s, covered=(pause_s if covered else 99, 99)), PARENT]
-    readings = read_script(actors, without(film(actors, 80, depth=depth), gaps), age="neonate")
+    readings = read_script(actors, without(film(actors, due_s + 12, depth=depth), gaps), age="neonate")
     first_after = next(reading for reading in readings if reading.t_s >= due_s and reading.status != "camera_lost")
     assert pause_s + 15 < first_apnoea_s(readings) <= first_after.t_s + 1
 

@@ -33,6 +33,7 @@ def test_the_whole_range_reads_within_2_bpm(bpm):
     assert errors(readings, truth).max() <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "name"), list(enumerate(CONDITIONS)))
 def test_hard_conditions_read_within_3_bpm_most_of_the_time(number, name):
     readings, truth = read_clip(seed=400 + number, seconds=17, **CONDITIONS[name])
@@ -42,6 +43,7 @@ def test_hard_conditions_read_within_3_bpm_most_of_the_time(number, name):
     assert regions == {"skin" if name == "only a limb" else "face"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "name"), list(enumerate(PULSELESS)))
 def test_no_pulse_no_rate(number, name):
     readings, _ = read_clip(seed=500 + number, seconds=30, width=224, height=168, **PULSELESS[name])

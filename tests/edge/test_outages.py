@@ -54,6 +54,7 @@ def assert_whole_and_never_stale(subscriber, at_least):
         assert message.at - datetime.fromisoformat(reading["time"].replace("Z", "+00:00")).timestamp() < 5
 
 
+@pytest.mark.slow
 def test_nothing_is_lost_when_the_broker_the_ward_server_and_the_box_are_each_killed(
     broker, subscriber, start_box, spawn
 ):
@@ -96,6 +97,7 @@ def test_nothing_is_lost_when_the_broker_the_ward_server_and_the_box_are_each_ki
     assert stored() == [(boot, str(n + 1)) for boot in dict.fromkeys(boots) for n in range(boots.count(boot))]
 
 
+@pytest.mark.slow
 def test_nothing_is_lost_when_the_line_goes_silent(broker, subscriber, tmp_path):
     relay = Relay(broker.port)
     with Box(relay.url, tmp_path) as box:
@@ -109,6 +111,7 @@ def test_nothing_is_lost_when_the_line_goes_silent(broker, subscriber, tmp_path)
     relay.close()
 
 
+@pytest.mark.slow
 def test_a_box_that_starts_without_the_broker_and_is_killed_loses_nothing(broker, subscriber, start_box, tmp_path):
     def spooled():
         paths = list((tmp_path / "box").glob("*.sqlite-wal"))
@@ -132,6 +135,7 @@ def test_a_box_that_starts_without_the_broker_and_is_killed_loses_nothing(broker
     assert wait_until(lambda: subscriber.json("vitals"))[0]["boot"] != first_boot
 
 
+@pytest.mark.slow
 def test_a_state_folder_that_cannot_be_made_does_not_stop_live_readings(broker, subscriber, start_box, tmp_path):
     (tmp_path / "box").write_text("in the way")
     box = start_box(broker.url, seconds=2)

@@ -19,6 +19,7 @@ SMALL = {"width": 224, "height": 168, "fps": 15}
 TWIN = Visitor("twin", 0, hr_bpm=170, rr_bpm=55)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "name"), list(enumerate(STORIES)))
 def test_an_adults_numbers_are_never_a_neonates(number, name):
     changes, in_view = STORIES[name]

@@ -82,6 +82,7 @@ def flags(box):
     return [f"--{flag}={value}" for flag, value in box.items() if value]
 
 
+@pytest.mark.slow
 def test_tls_with_a_client_certificate_and_systemds_credentials(secure, keys, tmp_path):
     box, subscriber = secure
     (tmp_path / "password").write_bytes((keys / "right").read_bytes())
@@ -94,6 +95,7 @@ def test_tls_with_a_client_certificate_and_systemds_credentials(secure, keys, tm
     assert PASSWORD not in result.err + result.out
 
 
+@pytest.mark.slow
 def test_each_failure_gives_its_cause(cli, secure, keys):
     box, _ = secure
     for change, cause in (
@@ -109,6 +111,7 @@ def test_each_failure_gives_its_cause(cli, secure, keys):
     assert (result.code, "refused the login" in result.err, "battery" in result.err) == (1, True, False)
 
 
+@pytest.mark.slow
 def test_the_sample_acl_keeps_bed_3_out_of_bed_4(secure, tmp_path, caplog):
     box, subscriber = secure
     settings = {flag.replace("-", "_"): value for flag, value in box.items() if flag != "source"}

@@ -92,6 +92,7 @@ def systemd(tmp_path_factory, monkeypatch):
         yield messages
 
 
+@pytest.mark.slow
 def test_with_engines_ten_times_slower_readings_keep_coming_and_stay_right(frames):
     longer = frames + [replace(frame, t_s=20 - frame.t_s) for frame in frames[-2:-62:-1]]
     service = Service(Settings(), lambda: Recording(longer), lambda: slowed(lambda took: time.sleep(9 * took)))
@@ -102,6 +103,7 @@ def test_with_engines_ten_times_slower_readings_keep_coming_and_stay_right(frame
     assert result.sent["health"]["budget_misses"] > 0
 
 
+@pytest.mark.slow
 def test_an_unplugged_camera_is_reported_and_opened_again(systemd):
     attempts = iter([unplug, lambda: Camera(1.2, unplug), unplug, lambda: Camera(20, unplug)])
     readings = Collector(Service(Settings(), lambda: next(attempts)(), wait_for_camera=True), 6).readings
@@ -110,6 +112,7 @@ def test_an_unplugged_camera_is_reported_and_opened_again(systemd):
     assert sum("WATCHDOG" in message for message in systemd) >= 5
 
 
+@pytest.mark.slow
 def test_a_camera_that_is_missing_at_the_start_is_reported_and_waited_for(spawn, broker, subscriber):
     box = spawn("run", "--source", "webcam:97", "--broker", broker.url, "--ward", "nicu", "--bed", "3")
     wait_until(lambda: len(subscriber.on("vitals")) >= 2 or box.poll())
@@ -123,6 +126,7 @@ def test_a_mistyped_source_is_not_waited_for(cli, source):
     cli("run", "--source", source, "--broker", f"mqtt://127.0.0.1:{free_port()}", "--ward", "w", "--bed", "1").refused()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hung", ["camera", "engine"])
 def test_a_hang_stops_the_watchdog_but_not_the_readings(systemd, frames, hung):
     release = threading.Event()
@@ -136,6 +140,7 @@ def test_a_hang_stops_the_watchdog_but_not_the_readings(systemd, frames, hung):
     assert 1 <= sum("WATCHDOG=1" in message for message in systemd) <= 3
 
 
+@pytest.mark.slow
 def test_a_step_of_the_wall_clock_changes_only_the_label(monkeypatch):
     began, real = time.monotonic(), time.time
     monkeypatch.setattr(time, "time", lambda: 5.0 if time.monotonic() - began < 4 else real())

@@ -10,6 +10,7 @@ from cotside.cameras.stream import Lag
 from support import rtsp
 
 
+@pytest.mark.slow
 def test_a_reader_that_has_fallen_behind_skips_to_the_newest_frame(frames):
     with open_source(rtsp.serve(frames[:120], send_at=lambda t_s: t_s)) as source:
         pictures = iter(source)
@@ -21,6 +22,7 @@ def test_a_reader_that_has_fallen_behind_skips_to_the_newest_frame(frames):
     assert np.abs(after.colour.astype(int) - original).mean() < 4  # The skipped pictures were still decoded.
 
 
+@pytest.mark.slow
 def test_a_stream_that_cannot_catch_up_is_given_up(frames, monkeypatch):
     monkeypatch.setattr(stream, "CATCH_UP_WITHIN_S", 0.2)
     url = rtsp.serve(frames[:45], send_at=lambda t_s: t_s + 9 * max(0, t_s - 0.7))

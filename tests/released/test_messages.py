@@ -12,7 +12,7 @@ import pytest
 from released import RELEASES, SECOND, assert_keeps_fields, assert_keeps_values, each_release, scenes, stored
 from support import read, write_trace
 
-pytestmark = pytest.mark.xdist_group("released messages")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("released messages")]
 
 
 def validator(release):

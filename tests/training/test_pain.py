@@ -17,7 +17,7 @@ from released import FILES
 from support import models
 from support.training import write_uncompressed
 
-pytestmark = pytest.mark.xdist_group("pain")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("pain")]
 T_S = np.arange(120) / 30
 
 

@@ -23,6 +23,8 @@ from cotside_training.teachers import PulseTeacher
 from support import ROOT, trace_rows, write_csv
 from support.training import flags, recipe, trained, write_image_encoder
 
+pytestmark = pytest.mark.slow
+
 STUDENT = ROOT / "training/checkpoints/student.pt"
 # Pretraining leaves the detector's box heads out, and only pretraining hides tokens from the student.
 BOX_HEADS = ("network.score.", "network.box.", "network.angle.")

@@ -15,6 +15,8 @@ from cotside_training.running import KINDS
 from support import ROOT, wait_until
 from support.training import flags, write_pictures, write_recording
 
+pytestmark = pytest.mark.slow
+
 CHECKPOINTS = ROOT / "training/checkpoints"
 
 
