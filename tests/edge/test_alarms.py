@@ -132,6 +132,5 @@ def test_alarms_and_fhir_reach_the_broker_and_an_alarm_outlives_a_crash_but_not_
         assert wait_until(lambda: subscriber.json("alarms")[count:])[0]["active"] == [alarm]
     wait_until(lambda: subscriber.statuses()[-1] == "stopped")
     late = Subscriber(broker.port, name="late")
-    ending = {"kind": "bradycardia", "since": alarm["since"], "outcome": "no_recovery_seen"}
-    assert wait_until(lambda: late.json("alarms")) == [{"schema": 1, "active": [], "ended": [ending]}]
+    assert wait_until(lambda: late.json("alarms")) == [{"schema": 1, "active": []}]
     late.close()

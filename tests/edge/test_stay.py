@@ -11,6 +11,7 @@ from cotside.publish.login import Login
 from cotside.publish.publisher import Publisher
 from cotside.settings import Settings
 from cotside.stay import storage
+from cotside.stay.alarms import Ending
 from cotside.stay.storage import StayStorage
 from support import wait_until, write_trace
 from support.readings import scripted
@@ -59,14 +60,18 @@ def test_after_a_restart_the_age_and_the_limits_are_the_settings(tmp_path):
 def test_signal_lost_outlasts_a_crash_until_the_signal_is_sound(tmp_path):
     run(tmp_path, "m" * 20)
     assert run(tmp_path, "WWWmm").alarms.active == {"signal_lost": "at 20"}
-    assert outcomes(run(tmp_path, "W" * 10).alarms.message()) == {"signal_lost": "recovered"}
+    assert run(tmp_path, "W" * 10).alarms.ended == {"signal_lost": Ending("signal_lost", "at 20", "recovered")}
 
 
 def test_a_recovery_is_told_from_an_empty_cot(tmp_path):
-    assert run(tmp_path, "BBWWWA" + "." * 120).alarms.message()["ended"] == [
-        {"kind": "bradycardia", "since": "at 2", "outcome": "recovered"},
-        {"kind": "apnoea", "since": "at 6", "outcome": "no_recovery_seen"},
-    ]
+    assert run(tmp_path, "BBWWWA" + "." * 120).alarms.ended == {
+        "bradycardia": Ending("bradycardia", "at 2", "recovered"),
+        "apnoea": Ending("apnoea", "at 6", "no_recovery_seen"),
+    }
+
+
+def test_after_a_recovery_the_alarms_message_is_as_it_was_before(tmp_path):
+    assert run(tmp_path, "BBWWW").alarms.message() == {"schema": 1, "active": []}
 
 
 def test_a_released_boxs_alarms_are_taken_up_whole_and_once(tmp_path):
@@ -122,7 +127,7 @@ def test_a_clean_stop_keeps_the_stay_and_its_withdrawal_reaches_the_next_record(
     wait_until(lambda: subscriber.statuses().count("stopped") == 2)
     withdrawn = {"bradycardia": "no_recovery_seen"}
     assert [outcomes(record) for record in subscriber.json("record")] == [{}, {}, withdrawn, {}]
-    assert (subscriber.json("alarms")[2]["active"], outcomes(subscriber.json("alarms")[2])) == ([], withdrawn)
+    assert subscriber.json("alarms")[2:] == [{"schema": 1, "active": []}] * 2
     (stay,) = {reading["stay"] for topic in ("vitals", "record") for reading in subscriber.json(topic)}
     assert len(stay) == 16
 

@@ -97,11 +97,21 @@ def test_a_released_boxs_alarm_becomes_an_event(server, publish):
     assert event["outcome"] == ""  # It does not say, and a stop looks like a recovery.
 
 
-def test_an_ending_that_comes_only_on_alarms_is_kept(server, publish):
-    publish("vitals", vitals(1, time=iso(time.time())))
-    publish("alarms", alarms(("apnoea", "high")))
-    publish("alarms", '{"active": [], "ended": [{"kind": "apnoea", "since": "x", "outcome": "no_recovery_seen"}]}')
-    wait_until(lambda: [event["outcome"] for event in exported(server.url, "events")] == ["no_recovery_seen"])
+def test_an_alarm_that_a_stop_withdraws_has_no_recovery_seen(server, publish):
+    began_s, raised = time.time() - 5, json.loads(alarms(("bradycardia", "high"), ("apnoea", "high")))["active"]
+    publish("record", vitals(1, time=iso(began_s), alarms=raised))
+    publish("alarms", alarms(("bradycardia", "high"), ("apnoea", "high")))
+    publish("record", vitals(2, time=iso(began_s + 0.999), alarms=raised[1:]))  # A released box reports no ending.
+    publish("alarms", alarms())
+    publish("status", "stopped")
+
+    def outcomes():
+        return {event["kind"]: event["outcome"] for event in exported(server.url, "events")}
+
+    wait_until(lambda: outcomes() == {"bradycardia": "", "apnoea": "no_recovery_seen"})
+    ended = [{"kind": "apnoea", "since": "x", "outcome": "recovered"}]
+    publish("history", vitals(3, time=iso(began_s + 2), ended=ended))  # The box's last reading was still in its spool.
+    wait_until(lambda: outcomes()["apnoea"] == "recovered")
 
 
 def test_a_recovery_after_a_record_was_closed_is_not_that_patients(tmp_path):

@@ -97,7 +97,7 @@ class Board:
         if topic == "claim" and content["state"] not in ("refused", "took_over"):
             return
         with self._lock:
-            if name not in self._beds and _is_withdrawal(topic, content):
+            if name not in self._beds and content in ("", NO_ALARMS):  # Withdrawing a message makes no bed.
                 return
             if bed := self._bed(name, now_s):
                 self._note(name, bed.take(topic, content, now_s))
@@ -145,8 +145,3 @@ class Board:
             self._beds[name] = Bed(*name, now_s)
             self._note(name, set())
         return self._beds[name]
-
-
-def _is_withdrawal(topic: str, content: Any) -> bool:
-    """Such a message makes no bed."""
-    return not (content["active"] or content["unwatched"]) if topic == "alarms" else content == ""

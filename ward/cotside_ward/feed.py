@@ -101,9 +101,9 @@ class Feed:
             return partial(self._keep_reading, store, name, content, at_s, live)
         if topic == "alarms":
             active = [(alarm, clock.place_time(alarm["since"], now_s) or now_s) for alarm in content["active"]]
-            return partial(_keep_alarms, store, name, [] if self._board.is_stopped(name) else active, content["ended"])
+            return partial(store.set_alarms, name, [] if self._board.is_stopped(name) else active)
         if topic == "status" and content == "stopped":
-            return partial(store.set_alarms, name, [])
+            return partial(store.withdraw_alarms, name)
         if topic == "claim" and content["state"] == "took_over":  # It was running beside the last box, so elsewhere.
             return partial(store.close_record, name, None)
         return None
@@ -115,13 +115,6 @@ class Feed:
             store.add_reading(name, reading, time.time(), None)
         elif store.add_reading(name, reading, at_s, at_s - (parse_time(reading["time"]) or at_s)) and not live:
             self._board.add_past(name, [(time.time() - at_s, reading["hr_bpm"])], time.monotonic())
-
-
-def _keep_alarms(
-    store: Store, name: BedName, active: list[tuple[dict[str, Any], float]], ended: list[dict[str, Any]]
-) -> None:
-    store.set_alarms(name, active)
-    store.add_endings(name, ended, time.time())
 
 
 def _is_prompt(connection: Connection) -> bool:

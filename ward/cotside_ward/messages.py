@@ -38,7 +38,6 @@ class Ending(Message):
 class AlarmList(Message):
     active: Annotated[list[Alarm], Field(max_length=16)]
     unwatched: Annotated[list[Word], Field(max_length=16)] = []
-    ended: Annotated[list[Ending], Field(max_length=16)] = []
 
 
 class Vitals(Message):

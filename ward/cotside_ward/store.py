@@ -109,7 +109,7 @@ class Store:
         for ending in endings:
             if ending["since"] is not None:
                 self._database.execute(
-                    "INSERT OR IGNORE INTO endings VALUES (?, ?, ?, ?, ?)",
+                    "INSERT OR REPLACE INTO endings VALUES (?, ?, ?, ?, ?)",
                     (self._bed(name), ending["kind"], ending["since"], ending["outcome"], at_s),
                 )
 
@@ -128,6 +128,16 @@ class Store:
         self._database.executemany(
             "UPDATE events SET ongoing = 0, end_s = max(end_s, ?) WHERE rowid = ?",
             [(last_placed_s(self._database, bed), row) for row in ended.values()],
+        )
+
+    def withdraw_alarms(self, name: BedName) -> None:
+        """The box has stopped. What its last reading still listed saw no recovery, unless the box later says so."""
+        self.set_alarms(name, [])
+        bed = self._bed(name)
+        self._database.execute(
+            "INSERT OR IGNORE INTO endings SELECT bed, kind, since, 'no_recovery_seen', end_s FROM events "
+            "WHERE bed = ? AND since NOT NULL AND end_s > ?",
+            (bed, last_placed_s(self._database, bed) + 0.5),  # A reading lengthens its alarms to a second past itself.
         )
 
     def close_record(self, name: BedName, at_s: float | None) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import threading
+from dataclasses import asdict
 from typing import Any
 
 from cotside.errors import CotsideError
@@ -69,7 +70,7 @@ class Publisher:
 
     def _record(self, vitals: dict[str, Any], alarms: dict[str, Any]) -> dict[str, Any]:
         """With its alarms and their endings, or one that came and went during an outage would leave no trace."""
-        endings = alarms.get("ended", [])
+        endings = [asdict(ending) for ending in self._stay.alarms.ended.values()]
         added = {"alarms": alarms["active"], "ended": [end for end in endings if end not in self._recorded_endings]}
         self._recorded_endings = endings
         return vitals | {name: items for name, items in added.items() if items}
@@ -98,7 +99,7 @@ class Publisher:
         if clean:  # The next start may be for another patient.
             self._stay.alarms.withdraw()
             # An empty list, since subscribers expect JSON here and may ignore an empty message.
-            self._announce({name: value for name, value in self._stay.alarms.message().items() if name != "unwatched"})
+            self._announce({"schema": SCHEMA, "active": []})
         if connection := self.link.connection:
             connection.publish(self._prefix + "status", "stopped" if clean else "offline", qos=1, retain=True).wait(2.0)
         self.link.close()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Literal
 
 from cotside.reading import SCHEMA, Reading
@@ -101,8 +101,7 @@ class Alarms:
             for kind, priority in PRIORITIES.items()
             if kind in self.active
         ]
-        optional = {"unwatched": self.unwatched, "ended": [asdict(ending) for ending in self.ended.values()]}
-        return {"schema": SCHEMA, "active": active} | {name: items for name, items in optional.items() if items}
+        return {"schema": SCHEMA, "active": active} | ({"unwatched": self.unwatched} if self.unwatched else {})
 
     def _judge_signals(self, reading: Reading, elapsed_s: float) -> None:
         for coverage, seen in (
