@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from cotside import Frame
@@ -16,7 +16,7 @@ from support.scripts import INFANT, PARENT, alarms_each_second, film, read_scrip
 
 SMALL = {"width": 224, "height": 168, "fps": 15}
 GAPS = st.lists(st.tuples(st.floats(0, 40), st.floats(0.1, 10)), min_size=1, max_size=4)
-FEW = settings(max_examples=10)
+FEW = settings(max_examples=10, phases=[Phase.explicit, Phase.generate])  # Shrinking a scene takes many minutes.
 
 
 def first_apnoea_s(readings):
@@ -67,17 +67,21 @@ def test_nobody_elses_rate_is_shown_wherever_the_gaps_fall(actors, gaps, depth, 
 
 
 @FEW
-@given(GAPS, st.booleans(), st.booleans())
-@example([(19, 2), (22, 2), (25, 2), (28, 2)], False, True)
-def test_an_apnoea_that_is_seen_for_20_s_in_all_alarms_and_none_sooner(gaps, depth, covered):
-    """It begins once the infant has been seen to breathe for 14 s, as a pause is timed only on such a chest."""
-    t_s = np.arange(0, 80, 0.05)
-    seen_s = 0.05 * np.cumsum(~np.any([(at_s < t_s) & (t_s < at_s + length_s) for at_s, length_s in gaps], 0))
-    pause_s, due_s = np.interp([14, 34], seen_s, t_s)
-    actors = [replace(INFANT, pause_s=pause_s, covered=(pause_s if covered else 99, 99)), PARENT]
-    readings = read_script(actors, without(film(actors, due_s + 12, depth=depth), gaps), age="neonate")
-    first_after = next(reading for reading in readings if reading.t_s >= due_s and reading.status != "camera_lost")
-    assert pause_s + 15 < first_apnoea_s(readings) <= first_after.t_s + 1
+@given(st.floats(0, 4), st.floats(0.1, 10), GAPS, st.booleans(), st.booleans())
+@example(0, 0.1, [(5, 2), (8, 2), (11, 2), (14, 2)], False, True)
+def test_an_apnoea_that_is_seen_for_20_s_in_all_alarms_and_none_sooner(at_s, length_s, gaps, depth, covered):
+    """A pause is timed only on a chest that was seen to breathe, so 11 s after the first gap are left unbroken."""
+    found_s = at_s + length_s + 11
+    gaps = [(at_s, length_s), *((found_s + 0.6 * after_s, length_s) for after_s, length_s in gaps)]
+    t_s, pause_s = np.arange(0, 120, 0.05), found_s + 3
+    seen = ~np.any([(start_s < t_s) & (t_s < start_s + length_s) for start_s, length_s in gaps], 0)
+    due_s = t_s[np.searchsorted(0.05 * np.cumsum(seen & (t_s > pause_s)), 20)]
+    actors = [replace(INFANT, pause_s=pause_s, covered=(pause_s if covered else 999, 999)), PARENT]
+    readings = read_script(
+        actors, without(film(actors, due_s + 4, depth=depth), [g for g in gaps if g[0] < due_s]), age="neonate"
+    )
+    # The last breath is placed to within a breath, and readings come on whole seconds.
+    assert pause_s + 15 < first_apnoea_s(readings) <= due_s + 60 / INFANT.rr_bpm + 1
 
 
 @pytest.mark.parametrize("depth", [False, True])
