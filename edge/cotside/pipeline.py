@@ -92,7 +92,7 @@ class Pipeline:
         arrival = self._timeline.place(frame)
         if arrival is None:
             return []
-        if arrival.first or not arrival.bridged:
+        if arrival.first or arrival.ends_window:
             self._lighting = Lighting(arrival.frame)
         with self._pacing.stage("scene"):
             lit = self._lighting.select(arrival.frame)
@@ -149,14 +149,14 @@ class Pipeline:
 
     def _carry_on(self, frame: Frame, arrival: Arrival, relit: bool) -> None:
         """A long gap or a change of light ends the window, and not the patient."""
-        scene, ends_window = self._scene, relit or not arrival.bridged
+        scene, ends_window = self._scene, relit or arrival.ends_window
         if ends_window:
             self._locator.end_window(frame.t_s)
         if scene is None:
             return
         scene.update(frame, afresh=ends_window)
         if arrival.gap_s:
-            self._breath.resume(frame.t_s, arrival.gap_s, arrival.bridged)
+            self._breath.resume(frame.t_s, arrival.gap_s, bridged=not arrival.ends_window)
         if relit:
             self._locator.light_changed(frame)
             self._breath.light_changed()

@@ -2,16 +2,26 @@
 
 from dataclasses import replace
 
-import cv2
 import numpy as np
 import pytest
 
-from cotside import Frame, open_source
+from cotside import open_source
 from cotside.breath.reader import Breath, BreathReader
 from cotside.locate.region import Presence, Region
 from cotside.numerics.boxes import Box
 from support import read
-from support.chests import SEEN, THORAX, chest_frames, depth_frames, hump, rates, read_breaths, sine, times
+from support.chests import (
+    SEEN,
+    THORAX,
+    chest_frames,
+    cloth_frames,
+    depth_frames,
+    hump,
+    rates,
+    read_breaths,
+    sine,
+    times,
+)
 
 NOBODY = Region(presence=Presence.ABSENT)
 HIDDEN = Region(presence=Presence.HIDDEN, patient_id=1)  # Its place is unknown.
@@ -30,15 +40,6 @@ def assert_apnoea(breaths):
     assert_reads(breaths, 45)
     assert rates(breaths[17:]) == []
     assert (breaths[-1].status, breaths[-1].since_s) == ("not_breathing", pytest.approx(13, abs=1.5))
-
-
-def cloth_frames(t_s, shift_px, seed=0):
-    """A picture whose texture moves down at the thorax."""
-    cloth = cv2.GaussianBlur(np.random.default_rng(seed).uniform(0, 255, (48, 80)).astype(np.float32), (0, 0), 1.2)
-    y, x = np.indices(cloth.shape, np.float32)
-    for at_s, shift in zip(t_s, shift_px, strict=True):
-        grey = cv2.remap(cloth, x, y - np.float32(shift) * hump(THORAX), cv2.INTER_CUBIC, None, cv2.BORDER_REFLECT)
-        yield Frame(float(at_s), cv2.merge([grey.astype(np.uint8)] * 3))
 
 
 def test_the_drum_does_not_breathe(data):

@@ -8,9 +8,13 @@ from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from cotside import Frame
+from cotside.breath.reader import BreathReader
+from cotside.timing.timeline import GAP_S
 from cotside_calibration.phantom.clips import Clip, Visitor
+from cotside_calibration.phantom.conditions import Night
 from cotside_calibration.phantom.video import Phantom
 from support import rates, read, trace_rows
+from support.chests import THORAX, chest_frames, cloth_frames, read_breaths, sine, times
 from support.cots import cot, not_the_infants
 from support.scripts import INFANT, PARENT, alarms_each_second, film, read_script, without
 
@@ -109,6 +113,69 @@ def test_only_a_camera_that_was_moved_starts_afresh(bedding, bpm):
     actors = [replace(INFANT, there=(0, 10)), replace(PARENT, there=(10, 99))]
     after = (frame for frame in film(actors, 24, bedding=bedding) if frame.t_s > 13)
     assert read_script(actors, [*film(actors, 9), *after])[-1].hr_bpm == bpm
+
+
+@pytest.mark.parametrize("shift_px", [4, 9])
+def test_a_camera_that_was_bumped_reads_again_and_sees_no_arm(shift_px):
+    def bumped(frame):
+        left = shift_px * (frame.t_s > 12)
+        return replace(frame, colour=np.ascontiguousarray(frame.colour[:, left : left + 224]))
+
+    last = read(map(bumped, without(Phantom(Clip(2, 27, **SMALL | {"width": 240})), [(10, 4)])), age="neonate")[-1]
+    assert (last.hr_bpm, last.rr_bpm, last.carer) == (pytest.approx(140, abs=3), pytest.approx(45, abs=3), False)
+
+
+def test_a_blank_frame_is_no_moved_camera():
+    actors = [replace(INFANT, covered=(8, 99), body_found=False), PARENT]
+    frames = without(film(actors, 22), [(12, 1.5)])
+    blanked = (replace(frame, colour=0 * frame.colour + 128) if frame.t_s == 12 else frame for frame in frames)
+    assert not_the_infants(read_script(actors, blanked)) == []
+
+
+def test_depth_that_comes_back_a_frame_late_keeps_the_pause():
+    actors = [replace(INFANT, pause_s=11)]
+    frames = without(film(actors, 24, depth=True), [(16, 1.5)])
+    readings = read_script(actors, (replace(frame, depth_mm=None) if frame.t_s == 17.5 else frame for frame in frames))
+    assert readings[-1].since_breath_s == pytest.approx(13.5, abs=1)
+
+
+def test_a_camera_that_slows_to_a_frame_a_second_sees_no_apnoea():
+    frames = (frame for index, frame in enumerate(film([INFANT], 90)) if frame.t_s < 12 or index % 14 == 0)
+    assert max(reading.since_breath_s or 0 for reading in read_script([INFANT], frames)) < 10
+
+
+@given(st.floats(15, 70), st.floats(0.3, 1.25), st.floats(2, 9), st.booleans())
+@example(30, 1.2, 8, False)
+@example(30, 1.2, 4.1, True)
+@example(45, 0.9, 2, True)
+def test_regular_gaps_lend_the_breathing_no_rhythm_of_their_own(bpm, length_s, every_s, depth):
+    t_s, reader = times(45), BreathReader()
+    frames = chest_frames(t_s, (THORAX, sine(t_s, bpm))) if depth else cloth_frames(t_s, 0.3 * sine(t_s, bpm))
+
+    def announced(last_s=0.0):
+        for frame in without(frames, [(at_s, length_s) for at_s in np.arange(3.4, 45, every_s)]):
+            if frame.t_s - last_s > GAP_S:
+                reader.resume(frame.t_s, frame.t_s - last_s, bridged=True)
+            last_s = frame.t_s
+            yield frame
+
+    found = [breath.bpm for breath in read_breaths(announced(), reader=reader) if breath.bpm]
+    assert found == pytest.approx([bpm] * len(found), abs=4)
+
+
+def test_a_parent_who_leans_in_as_the_light_changes_is_not_read():
+    frames = cot(603, 28, night=Night(from_s=13.2), visitor=Visitor("leaning", 13))
+    assert not_the_infants(read(without(frames, [(12, 5)]))) == []
+
+
+@pytest.mark.parametrize(
+    ("changes", "status"),
+    [({"leaves_s": 8}, "no_patient"), ({"visitor": Visitor("twin", 0, 170, until_s=8), "across": 0.25}, "ok")],
+    ids=["the patient", "a twin"],
+)
+def test_one_who_leaves_as_the_light_changes_does_not_stay_for_good(changes, status):
+    frames = cot(603, 24, night=Night(from_s=8), angle_deg=0, **changes)
+    assert read(without(frames, [(7, 3)]), age="neonate")[-1].status == status
 
 
 def test_only_a_second_with_no_frame_is_lost_in_a_short_gap():

@@ -56,6 +56,15 @@ def chest_frames(t_s, *parts, seed=0):
     return depth_frames(t_s, lambda index: sum(shape * np.float32(rise[index]) for shape, rise in shapes), seed)
 
 
+def cloth_frames(t_s, shift_px, seed=0):
+    """A picture whose texture moves down at the thorax."""
+    cloth = cv2.GaussianBlur(np.random.default_rng(seed).uniform(0, 255, (48, 80)).astype(np.float32), (0, 0), 1.2)
+    y, x = np.indices(cloth.shape, np.float32)
+    for at_s, shift in zip(t_s, shift_px, strict=True):
+        grey = cv2.remap(cloth, x, y - np.float32(shift) * hump(THORAX), cv2.INTER_CUBIC, None, cv2.BORDER_REFLECT)
+        yield Frame(float(at_s), cv2.merge([grey.astype(np.uint8)] * 3))
+
+
 def seated_adult(picture, face, t_s, wave, lift_px, nod, crf=None, seed=0):
     """Frames and regions of a portrait whose shoulders rise by `lift_px` for a unit of `wave`.
 

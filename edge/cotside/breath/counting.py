@@ -80,16 +80,14 @@ def count_breaths(
 ) -> Count | None:
     """The rate since the last pause, or None with too few breaths. `period_s` is what the spectrum gave.
 
-    `unseen` holds the ages at which each gap in the frames began and ended. One that is long enough to hide or to
-    shift a breath spoils the intervals that it touches.
+    `unseen` holds the ages at which each gap in the frames began and ended. An interval that touches one is left out.
     """
     pauses = np.flatnonzero(-np.diff(ages_s) > PAUSE_S)
     ages_s = ages_s[pauses[-1] + 1 :] if len(pauses) else ages_s
     ages_s = ages_s[-max(int((ages_s <= RATE_OVER_S).sum()), MIN_BREATHS) :]
     intervals_s = -np.diff(ages_s)
     for began_s, ended_s in unseen:
-        if began_s - ended_s > period_s / 3:
-            intervals_s[(ages_s[:-1] > ended_s - period_s / 2) & (ages_s[1:] < began_s)] = 0
+        intervals_s[(ages_s[:-1] > ended_s - period_s / 2) & (ages_s[1:] < began_s)] = 0
     intervals_s = intervals_s[intervals_s > 0]
     if len(intervals_s) < (3 if period_s < SLOW_PERIOD_S else 2):
         return None

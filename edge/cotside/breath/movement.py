@@ -96,9 +96,9 @@ class MovementRecorder:
     def clear(self) -> None:
         self._grid = None
 
-    def resume(self) -> None:
-        """Call it before the first frame after a gap."""
-        self._after_gap = True
+    def resume(self, gap_s: float) -> None:
+        """Call it before the first frame after a gap. Depth has not failed by being missing with all the rest."""
+        self._after_gap, self._depth_s = True, self._depth_s + gap_s
 
     def forget_picture(self) -> None:
         if isinstance(self._meter, PictureCells):
@@ -110,7 +110,8 @@ class MovementRecorder:
         # A slow camera can spare no frame.
         early = step_s < 0.85 / BREATH_HZ and frame.t_s - self._frame_s < 0.55 / BREATH_HZ
         self._frame_s = frame.t_s
-        if early or (depth_mm is not None and depth_mm is self._last_depth and step_s < DEPTH_PATIENCE_S):
+        repeated = depth_mm is not None and depth_mm is self._last_depth and step_s < DEPTH_PATIENCE_S
+        if (early and not self._after_gap) or repeated:
             return None
         if depth_mm is not None and np.count_nonzero(depth_mm[::4, ::4]) * 16 > MIN_DEPTH_SHARE * depth_mm.size:
             self._depth_s = frame.t_s

@@ -76,9 +76,9 @@ class BreathReader:
 
     def resume(self, t_s: float, gap_s: float, bridged: bool) -> None:
         """Call it before the first frame after a gap."""
-        self._recorder.resume()
+        self._recorder.resume(gap_s if bridged else 0.0)
         if not bridged:
-            self._unseen_s += gap_s - 1 / BREATH_HZ
+            self._unseen_s += gap_s
             self._resumed_s = self._entered_s = t_s - self._unseen_s
 
     def light_changed(self) -> None:

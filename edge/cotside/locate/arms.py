@@ -12,6 +12,7 @@ from cotside.numerics.boxes import Box
 # The share by which the remembered scene moves towards the present one each second. Under an arm it moves so slowly
 # that a hand can rest for many minutes, and yet bedding that was taken for an arm is forgiven in the end.
 RENEWAL, RENEWAL_UNDER_ARM = 0.15, 0.002
+NUDGE = 0.2  # In cells. When the camera or the patient shifts a little, every edge changes, and that is no arm.
 SKIN_CELLS = 2  # A sleeve may be of any colour, but it ends in a hand.
 
 
@@ -26,7 +27,7 @@ class ArmWatch:
         grid, arms = self._grid, []
         if reach and touched and not is_dark(grid.latest):
             hands = grid.inside(touched) & _skin_coloured(grid)
-            parts = _entering(grid.changed_since(self._before), ~grid.inside(reach))
+            parts = _entering(grid.changed_since(self._before, NUDGE), ~grid.inside(reach))
             arms = [part for part in parts if (part & hands).sum() >= SKIN_CELLS]
         self.cells, self.areas = np.any([np.zeros(grid.shape, bool), *arms], 0), tuple(map(grid.box_round, arms))
         renewal = np.where(self.cells, RENEWAL_UNDER_ARM, RENEWAL)[..., None]
@@ -35,7 +36,7 @@ class ArmWatch:
 
 def has_hand_on(grid: SceneGrid, face: Box, earlier: np.ndarray) -> bool:
     """Whether new skin runs from the frame's edge onto the face, even if it enters within the patient's reach."""
-    parts = _entering(grid.changed_since(earlier) & _skin_coloured(grid), grid.distance(face) > 1.1)
+    parts = _entering(grid.changed_since(earlier, NUDGE) & _skin_coloured(grid), grid.distance(face) > 1.1)
     return any(grid.covers(part, face) for part in parts)
 
 

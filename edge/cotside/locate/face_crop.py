@@ -26,7 +26,7 @@ class FaceCrop(Cropper):
         super().__init__(frame, _sampled(face), size, follow=True)
         self._checked_s = frame.t_s
         self._looked_at: Box | None = None
-        self._misses = self._off_target = self._on_target = 0
+        self._misses = self._off_target = 0
         self._stranger = False
 
     @property
@@ -39,6 +39,15 @@ class FaceCrop(Cropper):
         emptied = self.lasting_match < LOST_MATCH and self.covered.mean() > HALF_COVERED
         recoloured = self.lasting_match < GOOD_MATCH and self.colour_shift > OTHER_COLOUR
         return self._stranger or emptied or recoloured
+
+    @property
+    def vouches(self) -> bool:
+        """Whether the crop still shows what it did when the detector last found the patient in it."""
+        return self.steady and self._on_target > 0
+
+    def rekey(self, frame: Frame) -> None:
+        super().rekey(frame)
+        self._on_target = 0
 
     def is_due(self, t_s: float, shed: bool) -> bool:
         """A face that has long been steady, uncovered and on target is checked half as often."""
@@ -74,7 +83,7 @@ class FaceCrop(Cropper):
             return False
         self._off_target = 0 if on_target else self._off_target + 1
         replaced = not steady and (covered > MOSTLY_COVERED or self.colour_shift > OTHER_COLOUR)
-        if self._off_target >= (STEADY_PATIENCE if steady else 1):
+        if self._off_target >= (STEADY_PATIENCE if steady else 1) or self.lasting_match < LOST_MATCH:
             self.move(frame, _sampled(face))
             self._off_target = 0
         elif replaced or covered > MOSTLY_COVERED or (not steady and covered < SLIGHTLY_COVERED):

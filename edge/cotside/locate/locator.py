@@ -94,8 +94,9 @@ class PatientLocator(Locator):
         self._select(frame)
 
     def _check(self, frame: Frame, crop: FaceCrop, patient: Track) -> None:
-        seen, under_hand = crop.look(frame, self._detector), has_hand_on(self._grid, crop.face, patient.settled_scene)
-        if seen and seen.face and self._tracks.confirm(patient, seen, same_picture=crop.steady):
+        seen = crop.look(frame, self._detector)
+        under_hand = self._obstructed or has_hand_on(self._grid, crop.face, patient.settled_scene)
+        if seen and seen.face and self._tracks.confirm(patient, seen, same_picture=crop.vouches):
             if crop.found(frame, seen.face, under_hand) and not self._skin:
                 self._start_window(frame.t_s)
         elif crop.missed(stranger=seen is not None):
@@ -172,8 +173,8 @@ class PatientLocator(Locator):
         self._rate_s, self._trial_ends_s, patient = t_s, t_s + TRIAL_S, self._patient
         if self._skin:
             self._patient = self._tracks.note_pulse(patient, self._skin.box, t_s)
-        elif patient and patient.own_skin is None:
-            patient.own_skin = np.zeros(self._grid.shape, bool)
+        elif patient and not patient.has_given_rate:
+            patient.own_skin = np.zeros(self._grid.shape, bool)  # Which cells they are is learnt when the face goes.
 
     def _lose_face(self, t_s: float) -> None:
         self._learn_skin()

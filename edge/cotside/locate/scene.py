@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from cotside.cameras.frame import Frame
-from cotside.light.brightness import is_dark
+from cotside.light.brightness import DARK_LEVEL
 from cotside.numerics.boxes import Box
 from cotside.numerics.resampling import PULSE_HZ, History
 
@@ -16,7 +16,9 @@ COVERS = 0.3  # With more of its cells changed or hidden than this, a place no l
 # White clothes on a white sheet hardly change a cell. Where a place has this much contrast in log brightness, its
 # pattern must also keep this share of its strength.
 PATTERNED, SAME_PATTERN = 0.03, 0.25
-SAME_VIEW = 0.07  # Fine texture correlates by under 0.05 in two views, and by about 0.3 in one whose people changed.
+# At this many rows, texture correlates by under 0.05 in two views, and by about 0.3 in one whose people have changed.
+FINE_ROWS, SAME_VIEW = 120, 0.07
+CROSS = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
 
 
 def hue(colour: np.ndarray) -> np.ndarray:
@@ -25,18 +27,18 @@ def hue(colour: np.ndarray) -> np.ndarray:
 
 
 def is_other_view(before: np.ndarray, after: np.ndarray) -> bool:
-    """Whether the camera has moved between two pictures: none of the fine texture is within a cell of where it was."""
-    if before.shape[:2] == (1, 1) or is_dark(before) or is_dark(after):
-        return False
-    cell, (height, width) = 8, before.shape[:2]
-    size = max(CELLS * cell * width // height, 4 * cell), CELLS * cell
+    """Whether the camera has moved between two pictures: their fine texture is unrelated, or most of it has shifted."""
+    size = max(FINE_ROWS * before.shape[1] // len(before), FINE_ROWS // 2), FINE_ROWS
     greens = [
-        cv2.resize(picture[..., 1], size, interpolation=cv2.INTER_AREA).astype(np.float32)
+        cv2.resize(picture[..., 1].astype(np.float32), size, interpolation=cv2.INTER_AREA)
         for picture in (before, after)
     ]
+    if min(green.std() for green in greens) < DARK_LEVEL / 2:  # A dark or blank picture shows no view.
+        return False
     # The contrast is limited, so that a faint print on the bedding counts as much as a person's outline.
     old, new = (np.tanh(30 * ((green + 8) / (cv2.blur(green, (3, 3)) + 8) - 1)) for green in greens)
-    return bool(cv2.matchTemplate(old, new[cell:-cell, cell:-cell], cv2.TM_CCOEFF_NORMED).max() < SAME_VIEW)
+    by_shift = cv2.matchTemplate(old, new[16:-16, 16:-16], cv2.TM_CCOEFF_NORMED)
+    return bool(by_shift[15:18, 15:18].max() < max(SAME_VIEW, by_shift.max() / 2))
 
 
 class SceneGrid:
@@ -92,10 +94,12 @@ class SceneGrid:
     def covers(self, cells: np.ndarray, box: Box) -> bool:
         return bool(cells[self.middle(box)].mean() > COVERS)
 
-    def changed_since(self, earlier: np.ndarray) -> np.ndarray:
+    def changed_since(self, earlier: np.ndarray, slack: float = 0.0) -> np.ndarray:
+        """With `slack`, leave out what a shift by that share of a cell could explain."""
         change = np.log((self.latest + 8) / (earlier + 8)).reshape(-1, 3).T.copy()
         light = np.partition(change, middle := change.shape[1] // 2)[:, middle, None]
-        return (np.abs(change - light).max(0) > CHANGED).reshape(self.shape)
+        edges = slack and slack * cv2.morphologyEx(np.log(earlier + 8), cv2.MORPH_GRADIENT, CROSS).reshape(-1, 3).T
+        return ((np.abs(change - light) - edges).max(0) > CHANGED).reshape(self.shape)
 
     def looks_as_before(self, place: Box, earlier: np.ndarray) -> bool:
         if self.covers(self.changed_since(earlier), place):

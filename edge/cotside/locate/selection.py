@@ -24,7 +24,7 @@ def select(tracks: Sequence[Track], age: str | None, zone: Box | None) -> Track 
 
     def is_small(track: Track, among: Sequence[Track]) -> bool:
         larger = any(ranks[other] == ranks[track] and _outsizes(other.person, track.person, age) for other in among)
-        return larger and track.own_skin is None  # A face that has given a rate is no print.
+        return larger and not track.has_given_rate
 
     def merit(track: Track) -> tuple[float, ...]:
         has_face, place = track.person.face is not None, track.person.place

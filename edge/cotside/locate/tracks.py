@@ -62,6 +62,10 @@ class Track:
         return self.confirmed and self.sure
 
     @property
+    def has_given_rate(self) -> bool:
+        return self.own_skin is not None
+
+    @property
     def face_in_view(self) -> Box | None:
         return self.seen.face if self.seen else None
 
@@ -109,7 +113,9 @@ class Tracks:
         """The detector has looked, and not found them. It may have found someone else in their place."""
         track.seen = None
         track.present = self._lies_there(track)
-        if (track.person.face and not track.confirmed) or not (track.is_patient or (track.present and not displaced)):
+        glimpsed = track.person.face is not None and not track.confirmed
+        has_left = displaced or not track.present
+        if glimpsed or (has_left and not track.is_patient):
             self.all.remove(track)
 
     def age(self, seen_empty: bool) -> None:
@@ -125,11 +131,11 @@ class Tracks:
         self.all = [track for track in self.all if track.missing_s <= KEPT_S]
 
     def light_changed(self) -> None:
-        """Scenes in two lights cannot be compared, so whoever was there before is taken to be there still."""
-        scene = self._grid.latest
+        """Scenes in two lights cannot be compared. Who was in view must be found again, and who was hidden stays so."""
         for track in self.all:
             track.present = track.present or track.missing_s <= RELIGHT_S
-            track.scene, track.settled_scene = scene if track.present else None, scene
+            track.scene = self._grid.latest if track.present and track.seen is None else None
+            track.settled_scene = self._grid.latest
 
     def _cost(self, track: Track, person: Person, followed: bool) -> tuple[float, ...] | None:
         """None if they cannot be one. Who has stayed is matched first, then who has moved, then who has come back."""

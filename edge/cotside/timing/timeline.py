@@ -20,7 +20,7 @@ class Arrival:
     frame: Frame  # Its time counts from the start.
     first: bool = False  # No frame of this size came just before it.
     gap_s: float = 0.0  # The time since the last frame, if that was a gap.
-    bridged: bool = True
+    ends_window: bool = False  # The gap is too long to bridge.
     lost: range = range(0)  # The seconds that the gap leaves without a reading.
 
 
@@ -32,7 +32,7 @@ class Timeline:
         self._last: Frame | None = None
         self._step_s = 0.0
         self._ended = 0
-        self._gaps: list[tuple[float, float]] = []  # The start and end of each that was bridged lately.
+        self._gaps: list[tuple[float, float]] = []  # The start and end of each recent one.
 
     def place(self, frame: Frame) -> Arrival | None:
         """None for a frame that is out of order."""
@@ -52,10 +52,10 @@ class Timeline:
         gaps = [(max(start_s, since_s), end_s) for start_s, end_s in self._gaps if end_s > since_s]
         gaps.append((began_s, frame.t_s))
         bridged = not first and sum(end_s - start_s for start_s, end_s in gaps) <= MAX_BRIDGED_S
-        self._gaps = gaps if bridged else []
+        self._gaps = gaps
         # Over a bridge, only a second with no frame at all is lost.
         lost = range(math.ceil(round(began_s, 6)) + 1 if bridged else self._ended + 1, math.ceil(frame.t_s))
-        return Arrival(frame, first, step_s, bridged, lost)
+        return Arrival(frame, first, step_s, not bridged, lost)
 
     def ended(self, at_end: bool = False) -> range:
         """The seconds that the last frame has completed. At the end of a recording, one frame may be missing."""
