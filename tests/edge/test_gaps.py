@@ -125,6 +125,12 @@ def test_a_camera_that_was_bumped_reads_again_and_sees_no_arm(shift_px):
     assert (last.hr_bpm, last.rr_bpm, last.carer) == (pytest.approx(140, abs=3), pytest.approx(45, abs=3), False)
 
 
+def test_an_infant_who_was_shifted_during_a_gap_is_not_taken_for_an_arm():
+    after = (frame for frame in Phantom(Clip(2, 22, across=0.62, **SMALL)) if frame.t_s > 8)
+    last = read([*Phantom(Clip(2, 4, **SMALL)), *after], age="neonate")[-1]
+    assert (last.rr_bpm, last.carer) == (pytest.approx(45, abs=3), False)
+
+
 def test_a_blank_frame_is_no_moved_camera():
     actors = [replace(INFANT, covered=(8, 99), body_found=False), PARENT]
     frames = without(film(actors, 22), [(12, 1.5)])

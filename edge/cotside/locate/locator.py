@@ -83,6 +83,8 @@ class PatientLocator(Locator):
     def end_window(self, t_s: float) -> None:
         self._learn_skin()
         self._skin = None
+        if not self._arms.areas:  # The patient may have shifted unseen, and their own limbs would pass for an arm.
+            self._arms = ArmWatch(self._grid)
         self._start_window(t_s)
         self._sweep.hurry(t_s)
 
