@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 
 from cotside import Frame, Monitor
 from cotside.engines.bundle import Models
 from cotside.errors import InputError
+from cotside.locate.face_crop import FaceCrop
+from cotside.numerics.boxes import Box
 from cotside.pipeline import Pipeline
 from cotside_calibration.phantom.clips import Clip, Visitor
 from cotside_calibration.phantom.scenes import Pose
@@ -103,6 +106,16 @@ def test_the_infants_own_limb_is_read_when_the_face_is_covered():
         cot(630, 24, cover="face", cover_from_s=10, melanin=0.2, fps=30, width=256, across=0.5), age="neonate"
     )
     assert (readings[-1].hr_region, readings[-1].hr_bpm) == ("skin", pytest.approx(INFANT_BPM, abs=3))
+
+
+def test_a_hand_that_arrives_as_the_face_is_checked_is_kept_out_of_the_key_frame(frames):
+    face = Phantom(Clip(seed=21, seconds=0.1)).face_at(0)
+    crop, colour = FaceCrop(frames[0], face, 80), frames[1].colour.copy()
+    cv2.fillConvexPoly(colour, face.place(Box(0.35, 0, 0.5, 1)).corners().astype(int), (250, 190, 150))
+    crop.update(arrived := replace(frames[1], colour=colour))
+    crop.found(arrived, face, under_hand=False)
+    crop.update(replace(arrived, t_s=1))
+    assert crop.covered[:, 4].all()
 
 
 def test_a_face_with_no_pulse_is_neither_abandoned_nor_called_covered():

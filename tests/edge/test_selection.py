@@ -94,6 +94,7 @@ def test_an_infants_body_comes_before_an_adults_face_once_it_is_confirmed_and_af
     adult, body = track(ADULT, x=150, patient_since_s=0), track(INFANT, faceless=True)
     assert select([adult, body], None, None) is body
     assert select([replace(adult, patient_since_s=None), replace(body, sightings=1)], None, None).person == adult.person
+    assert select([read := replace(adult, own_skin=True), body], None, None) is read
     body.patient_since_s = 0
     assert select([body, face := track(INFANT, x=150, sightings=1)], None, None) is face
 

@@ -70,12 +70,12 @@ class Cropper:
             self.box, self.path = box, path
         elif self._follow:
             crop = cut(frame.colour, self.box, self._size)
-        if frame.t_s >= self._cover_due_s:
-            self.covered = self._covered(frame, patch_means(crop, COVER_GRID))
-            self._cover_due_s = frame.t_s + COVER_EVERY_S
         self.crop = Crop(crop, path, self.covered)
+        if frame.t_s >= self._cover_due_s:
+            self.check_cover(frame)
 
-    def _covered(self, frame: Frame, patches: np.ndarray) -> np.ndarray:
+    def check_cover(self, frame: Frame) -> None:
+        patches, self._cover_due_s = patch_means(self.crop.colour, COVER_GRID), frame.t_s + COVER_EVERY_S
         change = (np.log(patches + 8) - self._key_colour).reshape(-1, 3).T.copy()
         # The light's own change is the one that most patches share. A median would fail with half of them covered.
         apart = np.abs(change[:, None] - change[:, :, None]).max(0)
@@ -86,7 +86,7 @@ class Cropper:
         depths = self._patch_depths(frame)
         if depths is not None and self._key_depth is not None:
             covered |= self._key_depth - depths > COVER_NEARER_MM
-        return covered
+        self.covered, self.crop = covered, replace(self.crop, covered=covered)
 
     def _patch_depths(self, frame: Frame) -> np.ndarray | None:
         """The mean valid depth of each patch, NaN where there is none."""

@@ -76,6 +76,7 @@ class FaceCrop(Cropper):
 
     def found(self, frame: Frame, face: Box, under_hand: bool) -> bool:
         """The look found the patient's `face`. Returns whether the crop now shows skin that looks quite different."""
+        self.check_cover(frame)  # A hand that has only just come must not get into the key frame.
         steady, covered, on_target = self.steady, self.covered.mean(), iou(face, self.face) >= SAME_BOX_IOU
         self._misses, self._stranger = 0, False
         self._on_target = self._on_target + 1 if steady and on_target and not under_hand else 0

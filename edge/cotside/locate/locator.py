@@ -97,7 +97,9 @@ class PatientLocator(Locator):
 
     def _check(self, frame: Frame, crop: FaceCrop, patient: Track) -> None:
         seen = crop.look(frame, self._detector)
-        under_hand = self._obstructed or has_hand_on(self._grid, crop.face, patient.settled_scene)
+        under_hand = self._obstructed or has_hand_on(self._grid, patient.person.place, patient.settled_scene)
+        if seen and under_hand:  # A hand makes the detector misplace the face, which is not the patient moving.
+            seen = replace(seen, face=patient.person.face, thorax=None)
         if seen and seen.face and self._tracks.confirm(patient, seen, same_picture=crop.vouches):
             if crop.found(frame, seen.face, under_hand) and not self._skin:
                 self._start_window(frame.t_s)

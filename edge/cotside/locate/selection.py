@@ -21,28 +21,24 @@ def select(tracks: Sequence[Track], age: str | None, zone: Box | None) -> Track 
     """The patient's track, or why there is none. A patient who has lately left is still chosen, and keeps the place."""
     ranks = {track: rank(track.person, age, zone) for track in tracks}
     able = [track for track in tracks if ranks[track] > NEVER]
+    if not able:
+        return "nobody"
 
-    def is_small(track: Track, among: Sequence[Track]) -> bool:
-        larger = any(ranks[other] == ranks[track] and _outsizes(other.person, track.person, age) for other in among)
-        return larger and not track.has_given_rate
+    def is_print(track: Track, among: Sequence[Track]) -> bool:
+        peers = (other.person for other in among if ranks[other] == ranks[track])
+        return not track.has_given_rate and any(_outsizes(peer, track.person, age) for peer in peers)
 
     def merit(track: Track) -> tuple[float, ...]:
         has_face, place = track.person.face is not None, track.person.place
-        return has_face or track.confirmed, ranks[track], has_face, not is_small(track, able), place.confidence
+        return has_face or track.confirmed, ranks[track], has_face, not is_print(track, able), place.confidence
 
-    # A body alone has shown nothing that must be kept, so it gives way to a face.
-    patient = next((track for track in able if track.is_patient and track.person.has_shown_skin), None)
-    patient = patient or max(able, key=merit, default=None)
-    if patient is None:
-        return "nobody"
-    rivals = [track for track in able if track.present and track.real]
-    patient = max((track for track in rivals if ranks[track] > ranks[patient]), key=merit, default=patient)
-    equals = [
-        patient,
-        *(t for t in rivals if t is not patient and ranks[t] == ranks[patient] and _contests(t, patient)),
-    ]
-    left = [track for track in equals if track.present and not is_small(track, equals)]
-    return "two_patients" if len(left) > 1 else left[0] if left else patient
+    # Whoever has the place keeps it, unless they are only a body. Then someone real of a higher rank takes it.
+    holder = next((track for track in able if track.is_patient and track.person.has_shown_skin), max(able, key=merit))
+    rivals = [t for t in able if t.present and t.real and (t.person.face or not holder.has_given_rate)]
+    best = max((track for track in rivals if ranks[track] > ranks[holder]), key=merit, default=holder)
+    equals = [best, *(t for t in rivals if t is not best and ranks[t] == ranks[best] and _contests(t, best))]
+    left = [track for track in equals if track.present and not is_print(track, equals)]
+    return "two_patients" if len(left) > 1 else left[0] if left else best
 
 
 def bystanders(tracks: Sequence[Track], patient: Track | None, age: str | None) -> list[Track]:

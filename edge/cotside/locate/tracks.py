@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cotside.locate.arms import RENEWAL_UNDER_ARM
 from cotside.locate.detector import FACE_THRESHOLD, belongs, is_part_of, same_place
 from cotside.locate.person import HEAD_AND_TRUNK, Person
 from cotside.locate.scene import SceneGrid
@@ -26,7 +27,6 @@ OTHER_AGE = 0.5  # Two probabilities of being an infant that are this far apart 
 OTHER_SIZE, OTHER_SIZE_IN_PLACE = 1.4, 1.6
 # How long a missing patient's place is kept: longer than a nappy change, and than their alarms take to end.
 KEPT_S = 125.0
-SETTLING = 0.01  # Of the way each second: round a face in view, a new sheet stops looking like a hand in minutes.
 RELIGHT_S = 2.0  # The camera takes up to this long to change to infrared, and people may seem to leave meanwhile.
 
 new_track_id = itertools.count(1).__next__
@@ -123,8 +123,9 @@ class Tracks:
         for track in list(self.all):
             if track.seen is None:
                 self.miss(track)
-            elif track.seen.face:
-                track.settled_scene = track.settled_scene + SETTLING * (self._grid.latest - track.settled_scene)
+            elif track.seen.face:  # A new sheet round a face in view stops looking like a hand in the end.
+                change = self._grid.latest - track.settled_scene
+                track.settled_scene = track.settled_scene + RENEWAL_UNDER_ARM * change
             # An infant under a blanket stays the patient. A grown patient's body may well be out of the picture.
             missing = track.is_patient and (seen_empty if track.person.is_infant else track.seen is None)
             track.missing_s = track.missing_s + 1 if missing else 0.0
