@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from cotside.heart.false_pulses import find_rhythms, without_disturbances
@@ -17,6 +17,7 @@ seeds = st.integers(0, 1000)
 
 
 @given(st.floats(30, 250), st.floats(0, 6.3))
+@example(30, 4.67)
 def test_a_rate_is_not_tied_to_bins(bpm, phase):
     wave = np.sin(2 * np.pi * bpm / 60 * T_S + phase)
     assert spectra.peak_bpm(spectra.power(wave)) == pytest.approx(bpm, abs=0.2)

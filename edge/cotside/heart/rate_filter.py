@@ -15,6 +15,7 @@ JUMP_CHANCE = 0.002  # That it has gone anywhere at all, as in a bradycardia.
 PEAK_BPM = 8  # The half width of one peak of the belief.
 MAX_LOG_ODDS = 9.0  # Overlapping windows count the same frames again, so greater odds mean nothing.
 BEATS_SMOOTHED = 0.8  # Enough to part a line from its harmonics, and little enough to follow each beat.
+SLOW_BPM = 40.0  # Below this the smoothing reaches the wave's ends, and one step leaves a third of a guess's error.
 
 
 def _transitions() -> np.ndarray:
@@ -44,6 +45,11 @@ class RateFilter:
 
 def mean_rate(wave: np.ndarray, near_bpm: float) -> float:
     """Beats over time, from the turning of the wave's phase. A spectral peak gives the commonest rate, not the mean."""
+    bpm = _by_phase(wave, near_bpm)
+    return _by_phase(wave, bpm) if near_bpm < SLOW_BPM else bpm
+
+
+def _by_phase(wave: np.ndarray, near_bpm: float) -> float:
     carrier = np.exp(-2j * np.pi * near_bpm / 60 * np.arange(len(wave)) / PULSE_HZ) * wave
     envelope = spectra.smoothed_complex(carrier, max(8.0, BEATS_SMOOTHED * 60 * PULSE_HZ / near_bpm))
     turning = envelope[1:] * envelope[:-1].conj()
