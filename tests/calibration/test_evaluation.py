@@ -89,6 +89,7 @@ def test_eval_by_method_and_subgroup_with_a_report(cli, tmp_path):
     assert "http" not in page.replace("data:image/svg+xml;base64", "").split("<img")[0]
 
 
+@pytest.mark.slow
 def test_the_ubfc_and_pure_layouts(cli, tmp_path, frames, video):
     t_s = np.arange(0, 13, 1 / 60)
     ppg = np.sin(2 * np.pi * 140 / 60 * t_s)

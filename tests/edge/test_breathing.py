@@ -66,6 +66,7 @@ def test_a_kinect_recording_with_2_mm_of_chest_in_depth_alone(request, tmp_path,
     assert (readings[-1].rr_status, readings[-1].since_breath_s) == ("not_breathing", pytest.approx(15, abs=2.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rr_bpm", "changes"),
     [

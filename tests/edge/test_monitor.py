@@ -26,6 +26,7 @@ def test_a_toy_that_rocks_with_a_pulseless_face_is_not_read_in_its_place(data):
     assert rates(read(case.open())) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bpm", [35, 70, 140, 175, 205, 245])
 def test_the_whole_range_reads_within_2_bpm(bpm):
     readings, truth = read_clip(seed=300 + bpm, seconds=12, hr_bpm=bpm, rr_bpm=min(45, bpm / 4))
@@ -69,6 +70,7 @@ def test_the_box_and_the_rate_leave_with_the_patient():
     assert [reading.status for reading in readings[10:]] == ["no_patient"] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{"visitor": Visitor("hand", 8)}, {"visitor": Visitor("face", 5), "cover": "face", "cover_from_s": 9}]
 )

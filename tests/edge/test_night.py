@@ -87,6 +87,7 @@ def test_infrared_is_not_even_made_by_day(frames):
     assert [r.light for r in read(replace(frame, infrared=refuse) for frame in frames[:61])] == ["colour"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bpm", "changes"),
     [
@@ -130,6 +131,7 @@ def test_depth_takes_the_distance_out_of_the_light():
     assert ripple(depth=True) < 0.1 * ripple(depth=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("camera", ["night-mode", "kinect"])
 def test_the_lights_go_out_and_come_on(camera):
     readings, truth = read_clip(seed=720, seconds=38, night=Night(camera, 10.3, 24.3), melanin=0.3, **SMALL)

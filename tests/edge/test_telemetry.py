@@ -136,6 +136,7 @@ def test_pack_asks_the_index_for_wheels_and_not_for_a_newer_pip(sealed, tmp_path
     assert (reached, bool(asked), "pip" in asked) == ({("127.0.0.1", PORT)}, True, False)
 
 
+@pytest.mark.slow
 def test_a_swin_that_names_a_kernel_on_the_hub_is_refused_without_asking_the_hub(sealed, tmp_path):
     """transformers looks such a kernel up in spite of `local_files_only`."""
     config = {"model_type": "swin", "embed_dim": 4, "depths": [1], "num_heads": [1]}

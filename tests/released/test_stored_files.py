@@ -113,6 +113,7 @@ def test_checkpoints_give_the_same_answers(release):
     assert boxes.flatten().tolist() == pytest.approx(stored(release, "checkpoints.json")["detector"], abs=1e-4)
 
 
+@pytest.mark.slow
 @each_release()
 @pytest.mark.parametrize("name", ["student", "detector"])
 def test_an_interrupted_training_run_resumes(release, tmp_path, name):

@@ -78,6 +78,7 @@ def test_pictures_labelled_with_faces_alone_do_not_teach_that_there_is_no_thorax
     assert labelled() == {False}
 
 
+@pytest.mark.slow
 def test_a_detector_without_ages_runs_and_says_none(tmp_path):
     network = make("detector", "edge", {"size": 32, "widths": (8, 8, 8, 12), "blocks": 1})
     torch.nn.init.zeros_(network.head[-1].bias)  # Every cell then claims a box.

@@ -122,6 +122,7 @@ def test_hidden_squares_cannot_reach_the_detectors_tokens(preset):
     assert not torch.equal(first, model.encode(clip + 1, hidden, torch.zeros(model.width)))
 
 
+@pytest.mark.slow
 def test_the_thesis_presets_export_compile_and_run_in_the_monitor(rtx, tmp_path, frames):
     """A check of the path only: the networks are narrow and untrained. benchmarks/thesis_path.py has the full size."""
     paths = [tmp_path / f"{name}.onnx" for name in MODELS]

@@ -65,6 +65,7 @@ def test_what_came_while_the_server_was_away_is_kept_and_not_shown_as_live(broke
     assert [round(ages_s[0] - age_s) for age_s in ages_s] == list(range(59))
 
 
+@pytest.mark.slow
 def test_a_stall_of_a_large_wards_server_loses_no_reading(server, publish, monkeypatch):
     released, show = [], server.board.show
     monkeypatch.setattr(server.board, "show", lambda *message: wait_until(lambda: released) and show(*message))

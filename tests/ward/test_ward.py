@@ -140,6 +140,7 @@ def skip_ahead(page, seconds):
     page.evaluate(f"{{ const now = performance.now.bind(performance); performance.now = () => now() + {seconds}e3 }} 0")
 
 
+@pytest.mark.slow
 def test_the_whole_page_goes_grey_without_its_broker_or_its_server(open_page, broker, beds):
     relay = Relay(broker.port)
     page, stop_server = open_page(relay.url)
@@ -329,6 +330,7 @@ def test_who_may_see_the_page(cli, spawn, broker, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_the_demo_serves_a_ward_with_a_bradycardia(spawn, browser):
     demo = spawn("demo", "--beds", 2, "--seconds", 45)
     page = browser.new_page()

@@ -69,7 +69,7 @@ class _Grid:
         self._offset = self._row - row if after_gap else (1 - renewal) * self._offset
         row = row + self._offset
         while self._next / BREATH_HZ <= t_s:
-            share = (self._next / BREATH_HZ - self._t_s) / (t_s - self._t_s)
+            share = (self._next / BREATH_HZ - self._t_s) / max(t_s - self._t_s, 1e-9)
             self._rows[self._next % len(self._rows)] = self._row + share * (row - self._row)
             self._next += 1
         self._t_s, self._row = t_s, row

@@ -14,7 +14,7 @@ from cotside.locate.views import chest_view, close_view
 from cotside.numerics.boxes import Box
 from cotside.timing.pacing import Pacing, Shed
 
-HURRY_S = 3.0  # After a start, a gap or a loss, a sweep takes a pass on every frame for this long.
+HURRY_S = 3.0  # After a start, a gap, a loss or an arrival, a sweep takes a pass on every frame for this long.
 IDLE_PASS_EVERY_S = 0.1  # After that it costs about a third as much, and on a late box a third of that.
 SWEEP_EVERY_S = 60.0  # While a face is followed, the rest of the frame is swept when it changes, and this often.
 ARRIVAL_CELLS = 3  # The smallest face changes this many cells of the scene when it comes or goes.
@@ -24,7 +24,7 @@ class Sweep:
     def __init__(self, frame: Frame, detector: Detector, grid: SceneGrid, pacing: Pacing) -> None:
         self._detector, self._grid, self._pacing = detector, grid, pacing
         self._views, self._swept_scene = sweep_views(*frame.colour.shape[1::-1]), grid.latest
-        self.has_ended = False  # Whether any sweep has.
+        self.has_ended = self._still = False  # Whether any sweep has ended; and whether nothing has changed since.
         self.hurry(frame.t_s)
 
     def hurry(self, t_s: float) -> None:
@@ -39,9 +39,12 @@ class Sweep:
         if face is None or self._steps or self._wanted:
             return
         changed = grid.changed_since(self._swept_scene) & ~grid.inside(face.place(INFANT_REACH))
+        was_still, self._still = self._still, changed.sum() < ARRIVAL_CELLS
+        if was_still and not self._still:  # Someone may have come, and be the patient or a twin.
+            self._hurry_until_s = t_s + HURRY_S
         if t_s > self._whole_due_s:
             self._wanted = self._views
-        elif changed.sum() >= ARRIVAL_CELLS:
+        elif not self._still:
             self._wanted = [view for view in self._views if (changed & grid.inside(view)).sum() >= ARRIVAL_CELLS]
 
     def is_due(self, t_s: float, tracks: Sequence[Track], followed: Track | None) -> bool:
