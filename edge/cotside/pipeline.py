@@ -158,7 +158,7 @@ class Pipeline:
         if arrival.gap_s:
             self._breath.resume(frame.t_s, arrival.gap_s, bridged=not arrival.ends_window)
         if relit:
-            self._locator.light_changed(frame)
+            self._locator.light_changed(frame, arrival.ends_window)
             self._breath.light_changed()
 
     def _start_scene(self, frame: Frame) -> None:

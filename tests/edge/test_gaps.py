@@ -125,10 +125,19 @@ def test_a_camera_that_was_bumped_reads_again_and_sees_no_arm(shift_px):
     assert (last.hr_bpm, last.rr_bpm, last.carer) == (pytest.approx(140, abs=3), pytest.approx(45, abs=3), False)
 
 
-def test_an_infant_who_was_shifted_during_a_gap_is_not_taken_for_an_arm():
-    after = (frame for frame in Phantom(Clip(2, 22, across=0.62, **SMALL)) if frame.t_s > 8)
-    last = read([*Phantom(Clip(2, 4, **SMALL)), *after], age="neonate")[-1]
-    assert (last.rr_bpm, last.carer) == (pytest.approx(45, abs=3), False)
+def test_a_hand_that_comes_during_a_gap_is_a_carers():
+    frames = cot(7112, 12, visitor=Visitor("hand-on-chest", 7))
+    assert read(without(frames, [(5, 4)]), age="neonate")[-1].carer
+
+
+def test_a_face_that_is_covered_as_the_light_changes_leaves_no_empty_cot():
+    frames = cot(7101, 16, visitor=Visitor("face", 0), cover="face", cover_from_s=8, night=Night(from_s=8), fps=10)
+    assert read(without(frames, [(7.5, 1.3)]))[-1].status == "occluded"
+
+
+def test_brief_drops_of_frames_leave_the_breathing_rate():
+    readings = read_script([INFANT], without(film([INFANT], 20), [(at_s, 0.3) for at_s in range(1, 20, 2)]))
+    assert readings[-1].rr_bpm == pytest.approx(45, abs=3)
 
 
 def test_a_blank_frame_is_no_moved_camera():

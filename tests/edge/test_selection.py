@@ -86,6 +86,12 @@ def test_a_larger_face_does_not_displace_one_that_has_given_a_rate():
     assert select([patient, track(INFANT, x=150)], None, None) == "two_patients"
 
 
+def test_an_infant_of_doubtful_age_is_not_taken_for_a_print_beside_a_parent():
+    assert (
+        select([track(0.46, width=20, patient_since_s=0), track(ADULT, x=150, width=64)], None, None) == "two_patients"
+    )
+
+
 def test_a_child_is_not_taken_for_a_print_beside_a_parent():
     assert select([track(ADULT, width=30), track(ADULT, x=150, width=64)], "child", None) == "two_patients"
 

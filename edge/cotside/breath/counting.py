@@ -16,6 +16,7 @@ RATE_OVER_S = 20.0  # Long enough to even out ragged breathing, and short enough
 MIN_BREATHS = 5  # Slow breathing is counted further back, to take in this many.
 PAUSE_S = 10.0  # Longer than the slowest breath. Without a breath for this long, the status is `not_breathing`.
 SWING = 0.95  # A breath rises and falls by this many root mean squares of the usual ones: a third of their height.
+HARMLESS_GAP_S = 0.6  # However slow the breathing seems: regular gaps in the frames can make a slow rhythm.
 SLOW_PERIOD_S = 4.0  # Breaths longer than this give a rate from two intervals. Others need three.
 
 MAX_CONFIDENCE = 0.99
@@ -80,14 +81,16 @@ def count_breaths(
 ) -> Count | None:
     """The rate since the last pause, or None with too few breaths. `period_s` is what the spectrum gave.
 
-    `unseen` holds the ages at which each gap in the frames began and ended. An interval that touches one is left out.
+    `unseen` holds the ages at which each gap in the frames began and ended. One that could hide a breath spoils the
+    intervals that it touches.
     """
     pauses = np.flatnonzero(-np.diff(ages_s) > PAUSE_S)
     ages_s = ages_s[pauses[-1] + 1 :] if len(pauses) else ages_s
     ages_s = ages_s[-max(int((ages_s <= RATE_OVER_S).sum()), MIN_BREATHS) :]
     intervals_s = -np.diff(ages_s)
     for began_s, ended_s in unseen:
-        intervals_s[(ages_s[:-1] > ended_s - period_s / 2) & (ages_s[1:] < began_s)] = 0
+        if began_s - ended_s > min(period_s / 2, HARMLESS_GAP_S):
+            intervals_s[(ages_s[:-1] > ended_s - period_s / 2) & (ages_s[1:] < began_s)] = 0
     intervals_s = intervals_s[intervals_s > 0]
     if len(intervals_s) < (3 if period_s < SLOW_PERIOD_S else 2):
         return None

@@ -18,15 +18,13 @@ SKIN_CELLS = 2  # A sleeve may be of any colour, but it ends in a hand.
 
 class ArmWatch:
     def __init__(self, grid: SceneGrid) -> None:
-        self._grid = grid
-        self._before: np.ndarray | None = None
+        self._grid, self._before = grid, grid.latest
         self.cells = np.zeros(grid.shape, bool)
         self.areas: tuple[Box, ...] = ()
 
     def update(self, reach: Box | None = None, touched: Box | None = None) -> None:
         """Called once a second. An arm must enter beyond the patient's own `reach`, and come to `touched`."""
         grid, arms = self._grid, []
-        self._before = grid.latest if self._before is None else self._before
         if reach and touched and not is_dark(grid.latest):
             hands = grid.inside(touched) & _skin_coloured(grid)
             parts = _entering(grid.changed_since(self._before, NUDGE), ~grid.inside(reach))

@@ -43,7 +43,7 @@ class FixedLocator(Locator):
             self._start_afresh(frame)
         return self._region()
 
-    def light_changed(self, frame: Frame) -> None:
+    def light_changed(self, frame: Frame, after_gap: bool = False) -> None:
         self._arms = ArmWatch(self._grid)
         self._start_afresh(frame)
 

@@ -83,13 +83,11 @@ class PatientLocator(Locator):
     def end_window(self, t_s: float) -> None:
         self._learn_skin()
         self._skin = None
-        if not self._arms.areas:  # The patient may have shifted unseen, and their own limbs would pass for an arm.
-            self._arms = ArmWatch(self._grid)
         self._start_window(t_s)
         self._sweep.hurry(t_s)
 
-    def light_changed(self, frame: Frame) -> None:
-        self._tracks.light_changed()
+    def light_changed(self, frame: Frame, after_gap: bool) -> None:
+        self._tracks.light_changed(after_gap)
         self._arms = ArmWatch(self._grid)
         if self._face:
             self._face.rekey(frame)

@@ -75,5 +75,5 @@ class Locator(ABC):
         """Called at a long gap or a change of light, while the scene is still the one from before it."""
         self._id = new_region_id()
 
-    def light_changed(self, frame: Frame) -> None:  # noqa: B027 - a trace has no scene to forget
+    def light_changed(self, frame: Frame, after_gap: bool) -> None:  # noqa: B027 - a trace has no scene to forget
         """Called before `update` on the first frame in colour after infrared, or the reverse."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from cotside.locate.person import Person
-from cotside.locate.tracks import Track
+from cotside.locate.tracks import OTHER_AGE, Track
 from cotside.numerics.boxes import Box
 
 INFANT_AGES = ("neonate", "infant")
@@ -69,6 +69,8 @@ def _contests(track: Track, patient: Track) -> bool:
 
 def _outsizes(person: Person, other: Person, age: str | None) -> bool:
     if person.face is None or other.face is None:
+        return False
+    if (other.infant or 0) > (person.infant or 0) + OTHER_AGE / 2:  # Looking younger is a reason to be smaller.
         return False
     may_be_younger = other.infant is None or age in ("child", "adolescent")
     return other.face.w < (SMALLEST_YOUNGER_RIVAL if may_be_younger else SMALLEST_RIVAL) * person.face.w

@@ -27,7 +27,7 @@ OTHER_AGE = 0.5  # Two probabilities of being an infant that are this far apart 
 OTHER_SIZE, OTHER_SIZE_IN_PLACE = 1.4, 1.6
 # How long a missing patient's place is kept: longer than a nappy change, and than their alarms take to end.
 KEPT_S = 125.0
-RELIGHT_S = 2.0  # The camera takes up to this long to change to infrared, and people may seem to leave meanwhile.
+RELIGHT_S = 1.0  # The camera takes up to this long to change to infrared, and people may seem to leave meanwhile.
 
 new_track_id = itertools.count(1).__next__
 
@@ -131,11 +131,14 @@ class Tracks:
             track.missing_s = track.missing_s + 1 if missing else 0.0
         self.all = [track for track in self.all if track.missing_s <= KEPT_S]
 
-    def light_changed(self) -> None:
-        """Scenes in two lights cannot be compared. Who was in view must be found again, and who was hidden stays so."""
+    def light_changed(self, after_gap: bool) -> None:
+        """Scenes in two lights cannot be compared, so whoever was there is taken to be there still.
+
+        After a long gap that is too bold, and those who were in view must be found again.
+        """
         for track in self.all:
             track.present = track.present or track.missing_s <= RELIGHT_S
-            track.scene = self._grid.latest if track.present and track.seen is None else None
+            track.scene = self._grid.latest if track.present and not (after_gap and track.face_in_view) else None
             track.settled_scene = self._grid.latest
 
     def _cost(self, track: Track, person: Person, followed: bool) -> tuple[float, ...] | None:
