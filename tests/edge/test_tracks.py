@@ -79,9 +79,9 @@ def test_twins_contest_while_one_is_hidden_and_until_one_leaves():
     assert on(TWIN, regions[-1])
 
 
-@pytest.mark.parametrize("width", [36, 48])
-def test_a_parent_who_leans_over_and_looks_half_like_an_infant_is_not_read(width):
-    leaning = at(replace(PARENT, infant=0.65, face=replace(PARENT.face, w=width)), 38, 30, there=(10, 99))
+@pytest.mark.parametrize(("width", "infant"), [(36, 0.65), (48, 0.65), (37, 0.8)])
+def test_a_parent_who_leans_over_and_looks_half_like_an_infant_is_not_read(width, infant):
+    leaning = at(replace(PARENT, infant=infant, face=replace(PARENT.face, w=width)), 38, 30, there=(10, 99))
     regions = follow([replace(INFANT, covered=(10, 99)), leaning], 40, "neonate")
     assert not any(on(leaning, region) for region in regions[1:])
 

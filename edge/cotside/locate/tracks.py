@@ -23,8 +23,7 @@ from cotside.numerics.boxes import Box, blend, distance
 CONFIRMED = 2  # Sightings. One alone may be a fold in a blanket.
 MEMORY = 6  # The age and the thorax are means over about this many sightings.
 OTHER_AGE = 0.5  # Two probabilities of being an infant that are this far apart are not one person's.
-# Nor are two faces of which one is this many times as wide. In the same place, a turn of the head may do more.
-OTHER_SIZE, OTHER_SIZE_IN_PLACE = 1.4, 1.6
+OTHER_SIZE = 1.5  # Nor are two faces of which one is this many times as wide. A turn of the head does less.
 # How long a missing patient's place is kept: longer than a nappy change, and than their alarms take to end.
 KEPT_S = 125.0
 RELIGHT_S = 1.0  # The camera takes up to this long to change to infrared, and people may seem to leave meanwhile.
@@ -96,7 +95,7 @@ class Tracks:
 
     def confirm(self, track: Track, person: Person, same_picture: bool) -> bool:
         """Whether the face in a followed crop is still this person's. A crop that has not changed vouches for it."""
-        if same := same_picture or _alike(track.person, person, in_place=True):
+        if same := same_picture or _alike(track.person, person):
             self._see(track, person)
         return same
 
@@ -143,9 +142,8 @@ class Tracks:
 
     def _cost(self, track: Track, person: Person, followed: bool) -> tuple[float, ...] | None:
         """None if they cannot be one. Who has stayed is matched first, then who has moved, then who has come back."""
-        known = track.person
-        in_place = _in_place(known, person)
-        if not _alike(known, person, in_place):
+        known, in_place = track.person, _in_place(track.person, person)
+        if not _alike(known, person):
             return None
         # A face that has been there all along, unnoticed, belongs with the skin that was read in its stead.
         overlooked = known.limb is not None and self._grid.looks_as_before(person.place, track.settled_scene)
@@ -195,11 +193,10 @@ def _in_place(known: Person, person: Person) -> bool:
     return same_place(known.body, person.body)
 
 
-def _alike(known: Person, person: Person, in_place: bool) -> bool:
+def _alike(known: Person, person: Person) -> bool:
     """Age and size are judged together, since a parent who leans over a child may differ only a little in each."""
     size = math.log(person.face.w / known.face.w) if known.face and person.face else 0.0
-    other_size = math.log(OTHER_SIZE_IN_PLACE if in_place else OTHER_SIZE)
-    return math.hypot(known.age_gap(person) / OTHER_AGE, size / other_size) < 1
+    return math.hypot(known.age_gap(person) / OTHER_AGE, size / math.log(OTHER_SIZE)) < 1
 
 
 def _is_part(person: Person, owner: Person) -> bool:
