@@ -79,7 +79,8 @@ class Window:
 
     @property
     def filling(self) -> bool:
-        return self.filled < min(MIN_FILLED_S * PULSE_HZ, len(self.patches))
+        seen = self.filled if self.seen is None else int(self.seen[-self.filled :].sum())
+        return self.filled < len(self.patches) and seen < MIN_FILLED_S * PULSE_HZ
 
     @property
     def grey(self) -> bool:
